@@ -1,0 +1,243 @@
+"""Constraints for correlation matrices with bounded, known and tied entries, and for their Cholesky factors."""
+
+import reprlib
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from .formats import FORMAT, require_known_format
+from .precision import narrowed, tolerance, widened
+from .structure import Entries, Groups, Names, Structure, StructureTensors, read_structure, tensors_of
+from .structure.core import entry_name
+from .structure.memo import memoise_by_value
+
+__all__ = [
+    "BoundedCorrCholesky",
+    "BoundedCorrMatrix",
+    "StructuredConstraint",
+    "bounded_corr_cholesky",
+    "bounded_corr_matrix",
+    "free_correlations",
+    "require_constraint",
+]
+
+_METHODS = ("auto", "sequential", "entropic")
+_Kind = TypeVar("_Kind", bound="StructuredConstraint")
+
+
+class StructuredConstraint(Constraint):
+    """A structure and the method that `biject_to` uses for it. Immutable, and equal by value.
+
+    Pickles name the two subclasses, so their names and this module's are part of the stored format.
+    """
+
+    event_dim = 2
+    _factory_name: str
+    _description: str
+    _structure: Structure
+    _tensors: StructureTensors
+    _method: str
+    #: True on the copy that a prior holds while a Pyro model runs. See `sites`.
+    _is_site_support = False
+
+    def __init__(self, structure: Structure, method: str) -> None:
+        if not isinstance(method, str) or method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, but is {method!r}")
+        vars(self).update(_structure=structure, _method=method, _tensors=tensors_of(structure))
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self._structure.dim
+
+    @property
+    def num_free(self) -> int:
+        """The number of free correlations. A tie counts once."""
+        return self._structure.num_free
+
+    @property
+    def method(self) -> str:
+        return self._method
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The variables' names, if they have any."""
+        return self._structure.names
+
+    @property
+    def free_pairs(self) -> list[tuple[int, int]]:
+        """The entry (i, j) of each free correlation, in order. A tie stands at its first member."""
+        rows, columns = self._structure.first_entries
+        return list(zip(rows.tolist(), columns.tolist(), strict=True))
+
+    def check(self, value: Tensor) -> Tensor:
+        """Whether each matrix in a batch meets the constraint, up to the rounding of its dtype."""
+        self._require_shape(value.shape)
+        return self._contains(widened(value.detach()), tolerance(value.dtype, self.dim)).to(value.device)
+
+    def _contains(self, value: Tensor, slack: float) -> Tensor:
+        raise NotImplementedError
+
+    def _correlations(self, value: Tensor) -> Tensor:
+        """The correlation matrices that ``value`` stands for."""
+        raise NotImplementedError
+
+    def _require_shape(self, shape: tuple[int, ...]) -> None:
+        if not torch.jit.is_tracing() and tuple(shape[-2:]) != (self.dim, self.dim):
+            raise ValueError(f"expected shape (..., {self.dim}, {self.dim}), but got {tuple(shape)}")
+
+    def _violation(self, value: Tensor) -> str:
+        """Why the first matrix that fails `check` does so."""
+        failing = widened(value.detach()[~self.check(value)][0]).cpu()
+        matrix = self._correlations(failing)
+        broken = ~self._tensors.within(matrix, tolerance(value.dtype, self.dim))
+        if matrix.isfinite().all() and not broken.diagonal().any():
+            for i, j in broken.tril().nonzero().tolist():
+                demand = self._structure.restriction(i, j) or "in (-1, 1)"
+                return f"correlation {entry_name(i, j, self.names)} is {matrix[i, j]:.6g}, where it should be {demand}"
+        return f"it is not {self._description}"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"cannot set {name!r}: a constraint is immutable")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"cannot delete {name!r}: a constraint is immutable")
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and (self._structure, self._method) == (other._structure, other._method)
+
+    def __hash__(self) -> int:
+        return hash((self._structure, self._method))
+
+    def __repr__(self) -> str:
+        arguments = self._structure.arguments()
+        if self._method != "auto":
+            arguments["method"] = self._method
+        if self.names is not None:
+            arguments["names"] = list(self.names)
+        abridged = reprlib.Repr()
+        abridged.maxdict = abridged.maxlist = 10
+        listed = "".join(f", {name}={abridged.repr(value)}" for name, value in arguments.items())
+        return f"{self._factory_name}({self.dim}{listed})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        structure = {"dim": self.dim, "names": self.names, **self._structure.arguments()}
+        return {"format": FORMAT, "structure": structure, "method": self._method}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_known_format(state)
+        StructuredConstraint.__init__(self, read_structure(**state["structure"]), state["method"])
+
+    def __deepcopy__(self: _Kind, memo: dict[int, Any]) -> _Kind:
+        return self
+
+
+class BoundedCorrCholesky(StructuredConstraint):
+    """The constraint that `bounded_corr_cholesky` returns."""
+
+    _factory_name = "bounded_corr_cholesky"
+    _description = "the Cholesky factor of a correlation matrix"
+
+    def _correlations(self, value: Tensor) -> Tensor:
+        return value @ value.mT
+
+    def _contains(self, value: Tensor, slack: float) -> Tensor:
+        meets = self._tensors.on(value.device).within(value @ value.mT, slack) & (value.triu(1) == 0)
+        return meets.all(-1).all(-1) & (value.diagonal(dim1=-2, dim2=-1) > 0).all(-1)
+
+
+class BoundedCorrMatrix(StructuredConstraint):
+    """The constraint that `bounded_corr_matrix` returns."""
+
+    _factory_name = "bounded_corr_matrix"
+    _description = "a symmetric, positive-definite matrix with a unit diagonal"
+
+    def _correlations(self, value: Tensor) -> Tensor:
+        return value
+
+    def _contains(self, value: Tensor, slack: float) -> Tensor:
+        meets = self._tensors.on(value.device).within(value, slack) & ((value - value.mT).abs() <= slack)
+        return meets.all(-1).all(-1) & (torch.linalg.cholesky_ex(value).info == 0)
+
+
+def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
+    if not isinstance(constraint, kind):
+        factory = getattr(kind, "_factory_name", "bounded_corr_cholesky or bounded_corr_matrix")
+        raise TypeError(f"expected a constraint from {factory}, but got {reprlib.repr(constraint)}")
+    return constraint
+
+
+@memoise_by_value
+def _build(kind: type[_Kind], method: str, *arguments: Any) -> _Kind:
+    return kind(read_structure(*arguments), method)
+
+
+def bounded_corr_cholesky(
+    dim: int,
+    lower: Entries = -1.0,
+    upper: Entries = 1.0,
+    *,
+    fixed: Entries = None,
+    groups: Groups = None,
+    method: str = "auto",
+    names: Names = None,
+) -> BoundedCorrCholesky:
+    """Cholesky factors L whose correlation matrix C = L Lᵀ has lower < C < upper, known entries and ties.
+
+    Args:
+        dim: The number of variables, at most 500.
+        lower: Lower bounds: a scalar, a matrix, a vector over the strict lower triangle by rows, or
+            ``{(i, j): value}``. Indices start at 0.
+        upper: Upper bounds, in the same forms.
+        fixed: Known correlations: ``{(i, j): value}``, or a matrix with NaN or None where free.
+        groups: Equal correlations: lists of pairs, or a matrix whose equal positive labels tie.
+        method: The map that ``biject_to`` gives: "sequential", "entropic", or "auto" for the sequential map
+            where it has no dead end and the entropic map otherwise.
+        names: The variables' names, in the order of the data's columns. Pairs may then use them, and
+            labelled frames are aligned to them.
+
+    Raises:
+        ValueError: If an argument is malformed, or contradicts another.
+        InfeasibleStructureError: If no positive-definite matrix fits.
+
+    Example:
+        >>> constraint = bounded_corr_cholesky(3, lower=0.0, fixed={(2, 0): 0.5})
+        >>> constraint.num_free
+        2
+        >>> factor = torch.distributions.biject_to(constraint)(torch.tensor([3.0, -1.0]))
+        >>> constraint.check(factor)
+        tensor(True)
+    """
+    return _build(BoundedCorrCholesky, method, dim, lower, upper, fixed, groups, names)
+
+
+def bounded_corr_matrix(
+    dim: int,
+    lower: Entries = -1.0,
+    upper: Entries = 1.0,
+    *,
+    fixed: Entries = None,
+    groups: Groups = None,
+    method: str = "auto",
+    names: Names = None,
+) -> BoundedCorrMatrix:
+    """The correlation matrices themselves, for the arguments of `bounded_corr_cholesky`.
+
+    Its maps report log|det ∂c/∂x|, where c are the free correlations.
+    """
+    return _build(BoundedCorrMatrix, method, dim, lower, upper, fixed, groups, names)
+
+
+def free_correlations(value: Tensor, constraint: StructuredConstraint) -> Tensor:
+    """The free correlations of a batch of factors (or matrices), in the order of ``constraint.free_pairs``.
+
+    Example:
+        >>> factor = torch.linalg.cholesky(torch.tensor([[1.0, 0.2, 0.5], [0.2, 1.0, 0.4], [0.5, 0.4, 1.0]]))
+        >>> free_correlations(factor, bounded_corr_cholesky(3, fixed={(2, 0): 0.5}))
+        tensor([0.2000, 0.4000])
+    """
+    require_constraint(constraint, StructuredConstraint)._require_shape(value.shape)
+    matrix = constraint._correlations(widened(value))
+    return narrowed(constraint._tensors.on(matrix.device).mean(matrix), value)

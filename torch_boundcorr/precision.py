@@ -1,0 +1,28 @@
+"""The floating-point policy: work in float64, answer in the input's dtype, and allow for its rounding."""
+
+import torch
+from torch import Tensor
+
+__all__ = ["narrowed", "result_dtype", "tolerance", "widened"]
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """``tensor`` in float64, on the CPU if its own device has no float64."""
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).to(torch.float64)
+
+
+def result_dtype(like: Tensor) -> torch.dtype:
+    """The dtype of ``like``, but at least float32: a narrower factor could not meet its bounds."""
+    return torch.float64 if like.dtype == torch.float64 else torch.float32
+
+
+def narrowed(result: Tensor, like: Tensor) -> Tensor:
+    """Undo `widened`."""
+    return result.to(result_dtype(like)).to(like.device)
+
+
+def tolerance(dtype: torch.dtype, dim: int) -> float:
+    """How far rounding may move a correlation, when its matrix was factorised in ``dtype``."""
+    if dtype == torch.float64 or not dtype.is_floating_point:
+        return 1e-10
+    return max((32 + dim) * torch.finfo(torch.float32).eps, 2 * torch.finfo(dtype).eps)

@@ -1,0 +1,19 @@
+"""Which correlation matrices are allowed: reading the user's arguments, the set itself, and its centre."""
+
+from .centre import InfeasibleStructureError, find_centre
+from .core import Structure
+from .reading import Entries, Groups, Names, read_structure
+from .tensors import Constants, StructureTensors, tensors_of
+
+__all__ = [
+    "Constants",
+    "Entries",
+    "Groups",
+    "InfeasibleStructureError",
+    "Names",
+    "Structure",
+    "StructureTensors",
+    "find_centre",
+    "read_structure",
+    "tensors_of",
+]

@@ -1,0 +1,124 @@
+"""Newton's method on the logarithmic barrier of a box and the positive-definite cone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .core import Array, Structure
+
+__all__ = ["MAX_DENSE", "Barrier"]
+
+#: The most coordinates for which the Hessian is ever written out.
+MAX_DENSE = 2000
+_MAX_NEWTON_STEPS = 150
+
+
+@dataclass
+class Barrier:
+    """f(c) = ⟨cost, c⟩ − weight·log det(base + spread(c)) − Σ log(c − lower) − Σ log(upper − c).
+
+    ``slot`` says which coordinate each cell of the matrix holds, as in `Structure`.
+    """
+
+    slot: Array
+    base: Array
+    lower: Array
+    upper: Array
+    weight: float = 1.0
+    cost: Array | float = 0.0
+    _ill_conditioned: bool = False
+
+    @classmethod
+    def of(cls, structure: Structure, weight: float = 1.0) -> "Barrier":
+        return cls(structure.slot, structure.base, structure.lower, structure.upper, weight)
+
+    def spread(self, point: Array) -> Array:
+        return np.append(point, 0.0).take(self.slot)
+
+    def collect(self, matrix: Array) -> Array:
+        """The adjoint of `spread`: the sum over each coordinate's cells."""
+        return np.bincount(self.slot.ravel(), matrix.ravel(), len(self.lower) + 1)[:-1]
+
+    def precision(self, point: Array) -> Array:
+        inverse_factor = np.linalg.inv(np.linalg.cholesky(self.base + self.spread(point)))
+        return inverse_factor.T @ inverse_factor
+
+    def value(self, point: Array) -> float:
+        """f, which is infinite outside the set."""
+        slack = np.concatenate([point - self.lower, self.upper - point])
+        if not (slack > 0).all():
+            return np.inf
+        try:
+            factor = np.linalg.cholesky(self.base + self.spread(point))
+        except np.linalg.LinAlgError:
+            return np.inf
+        log_det = 2 * np.log(factor.diagonal()).sum()
+        return float((self.cost * point).sum() - self.weight * log_det - np.log(slack).sum())
+
+    def hessian(self, point: Array) -> Array:
+        precision = self.precision(point)
+        columns = [self._cone_curvature(precision, axis) for axis in np.eye(len(point))]
+        return np.array(columns) + np.diag(self._box_curvature(point))
+
+    def _box_curvature(self, point: Array) -> Array:
+        return (point - self.lower) ** -2 + (self.upper - point) ** -2
+
+    def _cone_curvature(self, precision: Array, direction: Array) -> Array:
+        return self.weight * self.collect(precision @ self.spread(direction) @ precision)
+
+    def minimise(self, point: Array, tolerance: float) -> Array:
+        """Descend from a point inside until the Newton decrement reaches ``tolerance``, or rounding level."""
+        previous = np.inf
+        for _ in range(_MAX_NEWTON_STEPS):
+            step, decrement = self._newton_step(point, accuracy=min(0.1, max(previous, 1e-6)))
+            if not decrement > tolerance or previous / 2 < decrement < 1e-5:
+                break
+            previous = decrement
+            # Close to the minimum, a full step is safe (f is self-concordant) and its gain is lost in rounding.
+            ceiling = self.value(point) if decrement > 0.2 else np.inf
+            for length in 0.5 ** np.arange(40):
+                if self.value(point + length * step) < ceiling - 0.1 * length * decrement**2:
+                    point = point + length * step
+                    break
+            else:
+                break
+        return point
+
+    def _newton_step(self, point: Array, accuracy: float) -> tuple[Array, float]:
+        precision = self.precision(point)
+        descent = self.weight * self.collect(precision) - self.cost
+        descent += 1 / (point - self.lower) - 1 / (self.upper - point)
+        if not self._ill_conditioned:
+            step, converged = self._conjugate_gradients(precision, self._box_curvature(point), descent, accuracy)
+            self._ill_conditioned = not converged and len(point) <= MAX_DENSE
+        if self._ill_conditioned:
+            hessian = self.hessian(point)
+            scale = abs(hessian.diagonal()) ** -0.5
+            # The ridge keeps the step downhill where rounding has erased the smallest curvatures.
+            scaled = hessian * np.outer(scale, scale) + 1e-15 * len(point) ** 0.5 * np.eye(len(point))
+            step = scale * np.linalg.solve(scaled, scale * descent)
+        return step, float(np.sqrt(max(step @ descent, 0.0)))
+
+    def _conjugate_gradients(
+        self, precision: Array, box_curvature: Array, descent: Array, accuracy: float
+    ) -> tuple[Array, bool]:
+        variances = precision.diagonal()
+        diagonal = box_curvature + self.weight * self.collect(np.outer(variances, variances) + precision**2)
+        step, residual = np.zeros_like(descent), descent.copy()
+        direction = residual / diagonal
+        size = residual @ direction
+        gain = 0.0
+        for _ in range(min(10 + 2 * len(step), 500)):
+            # Jacobi scaling hides flat directions, so the residual must also be small beside the gain so far.
+            if size <= accuracy**2 * min(gain, descent @ (descent / diagonal)):
+                return step, True
+            image = box_curvature * direction + self._cone_curvature(precision, direction)
+            curvature = direction @ image
+            if not curvature > 0:
+                break
+            step += size / curvature * direction
+            residual -= size / curvature * image
+            gain += size**2 / curvature
+            size, previous = residual @ (residual / diagonal), size
+            direction = residual / diagonal + size / previous * direction
+        return step, False

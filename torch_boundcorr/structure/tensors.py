@@ -1,0 +1,119 @@
+"""A structure as float64 tensors, on whichever device an input lives."""
+
+import copy
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tracing import making_constants
+from .centre import find_centre
+from .core import Array, Structure
+
+__all__ = ["Constants", "StructureTensors", "tensors_of"]
+
+_Self = TypeVar("_Self", bound="Constants")
+
+
+class Constants:
+    """A bundle of CPU tensors, shared by all users of a structure and copied to other devices on demand."""
+
+    def __init__(self) -> None:
+        self._copies: dict[torch.device, Any] = {}
+
+    @staticmethod
+    def tensor(array: Array) -> Tensor:
+        with making_constants():
+            return torch.from_numpy(np.array(array, order="C"))
+
+    def on(self: _Self, device: torch.device) -> _Self:
+        if device.type == "cpu":
+            return self
+        if torch.compiler.is_compiling():  # its tensors are placeholders, which must not be kept
+            return self._moved(device)
+        if device not in self._copies:
+            with making_constants():
+                self._copies[device] = self._moved(device)
+        return self._copies[device]
+
+    def _moved(self: _Self, device: torch.device) -> _Self:
+        moved = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(moved, name, value.to(device))
+            elif isinstance(value, Constants):
+                setattr(moved, name, value.on(device))
+            elif isinstance(value, list):
+                setattr(moved, name, [item.on(device) for item in value])
+        return moved
+
+
+class StructureTensors(Constants):
+    """What every map needs: the bounds, the centre, and the moves between free correlations and matrices."""
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__()
+        centre = find_centre(structure)
+        dim = structure.dim
+        rows, columns = structure.first_entries
+        first_cells = rows * dim + columns
+
+        self.structure = structure
+        self.dim = dim
+        self.num_free = structure.num_free
+        self.floor = structure.eigenvalue_floor
+        self.has_ties = bool(structure.tied.any())
+        self.slot = self.tensor(structure.slot.ravel())
+        self.first_cells = self.tensor(first_cells)
+        self.base = self.tensor(structure.base)
+        self.identity = self.tensor(np.eye(dim))
+        self.lower = self.tensor(structure.lower)
+        self.upper = self.tensor(structure.upper)
+        self.width = self.tensor(structure.upper - structure.lower)
+        self.counts = self.tensor(structure.counts.astype(np.float64))
+        self.least = self.tensor(structure.matrix(structure.lower))
+        self.most = self.tensor(structure.matrix(structure.upper))
+        self.centre = self.tensor(centre)
+        self.centre_factor = self.tensor(np.linalg.cholesky(structure.matrix(centre)))
+        #: How many entries lie below each diagonal cell.
+        self.entries_below = self.tensor(np.arange(dim - 1.0, -1.0, -1.0))
+        #: For each cell, the cell that it must equal: the first of its tie, or else itself.
+        own_cells = np.arange(dim * dim).reshape(dim, dim)
+        leaders = np.where(structure.tied, structure.spread(first_cells), own_cells)
+        self.leader_cells = self.tensor(leaders.astype(np.int64).ravel())
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Write ``values[..., k]`` into the cells of correlation k, and zero elsewhere."""
+        cells = torch.nn.functional.pad(values, (0, 1))[..., self.slot]
+        return cells.reshape(values.shape[:-1] + (self.dim, self.dim))
+
+    def matrix(self, free: Tensor) -> Tensor:
+        """C(c) for the free correlations c."""
+        return self.base + self.spread(free)
+
+    def mean(self, matrix: Tensor) -> Tensor:
+        """The average of a symmetric matrix over the cells of each free correlation."""
+        cells = matrix.reshape(matrix.shape[:-2] + (self.dim * self.dim,))
+        if not self.has_ties:
+            return cells[..., self.first_cells]
+        sums = cells.new_zeros(cells.shape[:-1] + (self.num_free + 1,)).index_add(-1, self.slot, cells)
+        return sums[..., :-1] / (2 * self.counts)
+
+    def log_stretch(self, factor: Tensor) -> Tensor:
+        """Σ_{i>j} log L[j,j]: the log-det of the map from a factor's lower triangle to its correlations."""
+        return (factor.diagonal(dim1=-2, dim2=-1).log() * self.entries_below).sum(-1)
+
+    def within(self, matrix: Tensor, tolerance: float) -> Tensor:
+        """Which cells meet their bounds, known value and tie. The diagonal must be 1."""
+        meets = (matrix - matrix.clamp(self.least, self.most)).abs() <= tolerance
+        if self.has_ties:
+            leaders = matrix.flatten(-2)[..., self.leader_cells].view_as(matrix)
+            meets = meets & ((matrix - leaders).abs() <= tolerance)
+        return meets
+
+
+@lru_cache(maxsize=128)
+def tensors_of(structure: Structure) -> StructureTensors:
+    return StructureTensors(structure)
