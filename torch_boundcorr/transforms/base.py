@@ -1,0 +1,182 @@
+"""What the maps share: shapes, dtypes, NaN inputs, equality, caching and pickling."""
+
+import copy
+import warnings
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.distributions.transforms import Transform, _InverseTransform
+
+from .. import kernels
+from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
+from ..precision import narrowed, result_dtype, tolerance, widened
+from ..sites import note_origin
+from ..tracing import is_transformed
+from .shortcut import with_shortcut
+
+__all__ = ["CorrCholeskyMap", "StructuredTransform", "log_sigmoid_slope"]
+
+_Self = TypeVar("_Self", bound="StructuredTransform")
+
+
+def log_sigmoid_slope(z: Tensor) -> Tensor:
+    """log σ'(z) = log σ(z) + log σ(−z), accurate in both tails."""
+    return torch.nn.functional.logsigmoid(z) + torch.nn.functional.logsigmoid(-z)
+
+
+class _Inverse(_InverseTransform):
+    """torch's own inverse forgets its transform when it is pickled, unless Pyro has patched it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.inv, "inv")
+
+    def __hash__(self) -> int:
+        return ~hash(self.inv)
+
+
+class StructuredTransform(Transform):
+    """A bijection from R^m onto a constraint's set."""
+
+    bijective = True
+    domain = constraints.real_vector
+    codomain: StructuredConstraint
+
+    def __init__(self, constraint: StructuredConstraint, cache_size: int = 0) -> None:
+        super().__init__(cache_size=cache_size)
+        self.codomain = constraint
+        self._tensors = constraint._tensors
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """The constructor's arguments, without ``cache_size``."""
+        return (self.codomain,)
+
+    @property
+    def inv(self) -> Transform:
+        if self._inv is None:
+            self._inv = _Inverse(self)
+        return self._inv
+
+    def with_cache(self: _Self, cache_size: int = 1) -> _Self:
+        if cache_size == self._cache_size:
+            return self
+        cached = copy.copy(self)
+        Transform.__init__(cached, cache_size)
+        return cached
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and other._arguments() == self._arguments()
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._arguments()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (*self._arguments(), self._cache_size)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self._arguments()))})"
+
+    def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
+        dim, num_free = self._tensors.dim, self._tensors.num_free
+        if not torch.jit.is_tracing() and (len(shape) == 0 or shape[-1] != num_free):
+            raise ValueError(
+                f"expected shape (..., {num_free}), with one coordinate for each free correlation, "
+                f"but got {tuple(shape)}"
+            )
+        return torch.Size((*shape[:-1], dim, dim))
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> torch.Size:
+        self.codomain._require_shape(shape)
+        return torch.Size((*shape[:-2], self._tensors.num_free))
+
+    def _spoil_outside(self, x: Tensor, y: Tensor) -> Tensor:
+        """Set x to NaN, with a warning, where y is too far outside the set for rounding to be the cause."""
+        slack = 10 * tolerance(torch.float32 if y.dtype == torch.float64 else y.dtype, self._tensors.dim)
+        inside = self.codomain._contains(widened(y.detach()), slack).to(y.device)
+        if y.is_cpu and not (is_transformed() or torch.jit.is_tracing()):
+            outside = y[~inside & y.isfinite().all(-1).all(-1)]
+            if len(outside):
+                reason = self.codomain._violation(outside)
+                warnings.warn(f"the inverse is NaN for a value outside the constraint: {reason}", stacklevel=5)
+        return torch.where(inside[..., None], x, torch.nan)
+
+
+class CorrCholeskyMap(StructuredTransform):
+    """A map onto Cholesky factors. Subclasses give the three formulas, for float64 inputs with no NaN.
+
+    With c the free correlations, the log-det is log|det ∂c/∂x| − Σ_{i>j} log L[j,j]. The sum covers known and
+    tied entries too, so that a density on factors restricts to its conditional law.
+    """
+
+    #: The name under which `kernels` has compiled versions of the formulas.
+    _kernel_name: str
+    #: The constants of the map, which its kernels read too.
+    _plan: Any
+
+    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
+        super().__init__(require_constraint(constraint, BoundedCorrCholesky), cache_size)
+
+    def _factor(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _coordinates(self, factor: Tensor, resolution: float) -> Tensor:
+        """The inverse. A correlation within ``resolution`` of a bound, as a share of its range, stays off it."""
+        raise NotImplementedError
+
+    def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _call(self, x: Tensor) -> Tensor:
+        self.forward_shape(x.shape)
+        kernel = kernels.find(f"{self._kernel_name}_factor", self._plan, x)
+        factor = with_shortcut(kernel, self._plain_call, x)
+        note_origin(factor, self.codomain)
+        return factor
+
+    def _plain_call(self, x: Tensor) -> Tensor:
+        wide = widened(x)
+        spoiled = wide.isnan().any(-1, keepdim=True)
+        if self._tensors.num_free:
+            factor = self._factor(wide.masked_fill(spoiled, 0.0))
+        else:
+            factor = self._tensors.on(wide.device).centre_factor + wide.sum(-1)[..., None, None]
+        return narrowed(factor.masked_fill(spoiled[..., None], torch.nan), x)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        self.inverse_shape(y.shape)
+        # The upper triangle is ignored, and a diagonal entry that rounding took to zero is let through.
+        lifted = y.detach().tril() + 1e-30 * torch.eye(self._tensors.dim, dtype=y.dtype, device=y.device)
+        return self._spoil_outside(self._unchecked_inverse(widened(y), like=y), lifted)
+
+    def _unchecked_inverse(self, factor: Tensor, like: Tensor) -> Tensor:
+        factor, _ = self._finite(factor)
+        if not self._tensors.num_free:
+            return narrowed(factor[..., 0, :0], like)
+        return narrowed(self._coordinates(factor, resolution=torch.finfo(result_dtype(like)).eps), like)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        """The log-det at x, where y is its image. It is −inf where the map has no valid image to give."""
+        self.forward_shape(x.shape)
+        self.inverse_shape(y.shape)
+        if not torch.jit.is_tracing() and x.shape[:-1] != y.shape[:-2]:
+            batch_shape = torch.broadcast_shapes(x.shape[:-1], y.shape[:-2])
+            x, y = x.expand(*batch_shape, -1), y.expand(*batch_shape, -1, -1)
+        kernel = kernels.find(f"{self._kernel_name}_log_det", self._plan, x, y)
+        return with_shortcut(kernel, self._plain_log_det, x, y)
+
+    def _plain_log_det(self, x: Tensor, y: Tensor) -> Tensor:
+        wide = widened(x)
+        factor, spoiled = self._finite(widened(y))
+        spoiled = spoiled | wide.isnan().any(-1)
+        if self._tensors.num_free:
+            log_det = self._log_det(wide.masked_fill(spoiled[..., None], 0.0), factor)
+        else:
+            log_det = wide.sum(-1) - self._tensors.on(wide.device).log_stretch(factor)
+        return narrowed(log_det.masked_fill(spoiled, torch.nan), x)
+
+    def _finite(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Put the centre in place of each factor that is not finite, and say which those were."""
+        spoiled = ~factor.isfinite().all(-1).all(-1)
+        centre = self._tensors.on(factor.device).centre_factor
+        return torch.where(spoiled[..., None, None], centre, factor.tril()), spoiled

@@ -1,0 +1,78 @@
+"""The entropic map: a smooth bijection from all of R^m onto any feasible structure."""
+
+import torch
+from torch import Tensor
+
+from ..constraints import BoundedCorrCholesky
+from .base import CorrCholeskyMap
+from .entropic_implicit import solve_correlations
+from .entropic_plan import EntropicPlan, entropic_plan
+from .entropic_volume import log_volume
+from .spectral import matrix_log
+
+__all__ = ["EntropicCorrCholeskyTransform"]
+
+#: The most free correlations for which the log-det is computed. Its m × m matrices then take 200 MB each.
+MAX_FREE = 5000
+
+
+class EntropicCorrCholeskyTransform(CorrCholeskyMap):
+    """The inverse of x = T(c) − T(c0), where T_k(c) = logit((c_k − a_k)/w_k) + s_k·mean_k(log C(c)).
+
+    Free correlation c_k has the bounds (a_k, a_k + w_k) and n_k entries below the diagonal, over which mean_k
+    averages. s_k = √(dim·n_k)/2, and c0 is the structure's centre. Up to a scaling, T is the gradient of a
+    strictly convex function that is infinitely steep at the boundary, and so a bijection onto R^m. The forward
+    direction is a Newton solve.
+
+    The least eigenvalue of C falls roughly like exp(−3·|x|). Below 1e-13·dim, float64 cannot hold the matrix.
+    The map then returns a valid factor near the boundary, with a finite gradient and a log-det of −inf.
+    The log-det costs O(m³), and is refused above 5,000 free correlations.
+
+    Args:
+        constraint: A constraint from `bounded_corr_cholesky`.
+        cache_size: 1 to remember the latest input and output, or 0.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> transform = EntropicCorrCholeskyTransform(bc.bounded_corr_cholesky(3, upper=0.0))
+        >>> transform.inv(transform(torch.tensor([-1.0, -1.0, 0.5])))
+        tensor([-1.0000, -1.0000,  0.5000])
+    """
+
+    _kernel_name = "entropic"
+    _plan: EntropicPlan
+
+    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
+        super().__init__(constraint, cache_size)
+        self._plan = entropic_plan(constraint._structure)
+
+    def _call(self, x: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():  # the solver's loops depend on the data, so they stay out of the graph
+            return torch.compiler.disable(super()._call)(x)
+        return super()._call(x)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        if self._tensors.num_free > MAX_FREE:
+            raise ValueError(
+                f"the entropic log-det takes O(m³) time and is limited to {MAX_FREE} free correlations, but this "
+                f"structure has {self._tensors.num_free}. Tie or fix some of them, pass method='sequential', or "
+                "use the radial map (RadialCorrCholeskyTransform, which transform_to and AutoDelta use)"
+            )
+        return super().log_abs_det_jacobian(x, y)
+
+    def _factor(self, x: Tensor) -> Tensor:
+        plan = self._plan.on(x.device)
+        return torch.linalg.cholesky_ex(plan.tensors.matrix(solve_correlations(plan, plan.target(x)))).L
+
+    def _coordinates(self, factor: Tensor, resolution: float) -> Tensor:
+        plan = self._plan.on(factor.device)
+        tensors = plan.tensors
+        matrix = factor @ factor.mT
+        free, least = tensors.mean(matrix), resolution * tensors.width
+        box_logit = (free - tensors.lower).maximum(least).log() - (tensors.upper - free).maximum(least).log()
+        return box_logit + plan.scale * tensors.mean(matrix_log(matrix, plan.least_eigenvalue)) - plan.offset
+
+    def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
+        plan = self._plan.on(x.device)
+        volume = log_volume(plan, x, factor @ factor.mT)
+        return (volume - plan.tensors.log_stretch(factor)).masked_fill(volume.isinf(), -torch.inf)

@@ -1,0 +1,79 @@
+"""The constants of the entropic map, and the formulas that its parts share."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..structure import Constants, Structure, StructureTensors, find_centre, tensors_of
+
+__all__ = ["EntropicPlan", "entropic_plan"]
+
+
+class EntropicPlan(Constants):
+    """Symbols follow `EntropicCorrCholeskyTransform`. The limits below hold for the compiled solver too."""
+
+    #: The most trial points in one solve.
+    max_trials = 120
+    #: The most conjugate-gradient steps in one linear solve.
+    max_inner_steps = 400
+    #: After a Newton step this short, the error is at rounding level.
+    final_step = 1e-7
+    #: The relative residual at which the backward solve stops.
+    adjoint_accuracy = 1e-13
+    #: A correlation further than this share of its range from where x puts it is not the image of x.
+    max_mismatch = 1e-2
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__()
+        dim, centre = structure.dim, find_centre(structure)
+        matrix = structure.matrix(centre)
+        eigenvalues, vectors = np.linalg.eigh(matrix)
+        logarithm = (vectors * np.log(eigenvalues)) @ vectors.T
+        scale = np.sqrt(dim * structure.counts) / 2
+        box_logit = np.log((centre - structure.lower) / (structure.upper - centre))
+
+        self.structure = structure
+        self.tensors: StructureTensors = tensors_of(structure)
+        self.scale = self.tensor(scale)
+        self.centre_log = self.tensor((logarithm + logarithm.T) / 2)
+        sums = np.bincount(structure.slot.ravel(), logarithm.ravel(), structure.num_free + 1)[:-1]
+        #: T(c0).
+        self.offset = self.tensor(box_logit + scale * sums / (2 * structure.counts))
+        #: Past this, T names a correlation on its bound or a matrix below the floor, so nothing changes.
+        self.max_target = self.tensor(40 + 20 * scale)
+        #: The longest Newton step, in the Frobenius norm.
+        self.max_step = float(8 + 2 * np.sqrt(dim))
+        #: A solve is given up once an eigenvalue of Y is this far down.
+        self.hopeless = float(np.log(structure.eigenvalue_floor) - 15)
+        #: The least eigenvalue of any matrix that the map returns.
+        self.least_eigenvalue = structure.eigenvalue_floor / 4
+        self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(matrix - self.least_eigenvalue * np.eye(dim))))
+
+    def target(self, x: Tensor) -> Tensor:
+        """T(c) = x + T(c0)."""
+        return (x + self.offset).clamp(-self.max_target, self.max_target)
+
+    def box_logit(self, target: Tensor, logarithm: Tensor) -> Tensor:
+        """z = T − s·mean(Y)."""
+        return target - self.scale * self.tensors.mean(logarithm)
+
+    def correlations(self, box_logit: Tensor) -> Tensor:
+        """c = a + w·σ(z)."""
+        return self.tensors.lower + self.tensors.width * box_logit.sigmoid()
+
+    def slope(self, box_logit: Tensor) -> Tensor:
+        """d = w·σ(z)·σ(−z)."""
+        return self.tensors.width * box_logit.sigmoid() * (-box_logit).sigmoid()
+
+    def pull_inside(self, correlations: Tensor) -> Tensor:
+        """Move toward the centre, if need be, until the least eigenvalue is ``least_eigenvalue``."""
+        offset = correlations - self.tensors.centre
+        whitened = self.whitener @ self.tensors.spread(offset) @ self.whitener.mT
+        return self.tensors.centre + offset / (-torch.linalg.eigvalsh(whitened)[..., :1]).clamp(min=1)
+
+
+@lru_cache(maxsize=128)
+def entropic_plan(structure: Structure) -> EntropicPlan:
+    return EntropicPlan(structure)

@@ -1,0 +1,84 @@
+"""Carry a map onto Cholesky factors over to the correlation matrices themselves."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..constraints import BoundedCorrMatrix, StructuredConstraint
+from ..precision import narrowed, result_dtype, widened
+from ..sites import note_origin
+from ..structure import Structure, find_centre
+from ..tracing import is_transformed
+from .base import CorrCholeskyMap, StructuredTransform
+
+__all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
+
+
+@lru_cache(maxsize=128)
+def _centre_eigenvalue(structure: Structure) -> float:
+    return float(np.linalg.eigvalsh(structure.matrix(find_centre(structure)))[0])
+
+
+def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dtype) -> Tensor:
+    """L Lᵀ in float64, with its diagonal, known values and ties exact.
+
+    A matrix that rounding to ``dtype`` could make singular is moved toward the centre, just far enough.
+    """
+    tensors = constraint._tensors.on(factor.device)
+    product = factor @ factor.mT
+    exact = tensors.matrix(tensors.mean(product))
+    # Only rounding is mended: a dead end of the sequential map must stay outside the set.
+    matrix = torch.where((exact - product).abs() < 1e-12, exact, product)
+    margin = tensors.dim * torch.finfo(dtype).eps
+    unsafe = torch.linalg.cholesky_ex(matrix.detach() - margin * tensors.identity).info != 0
+    pull = min(1.0, 2 * margin / _centre_eigenvalue(constraint._structure))
+    return torch.where(unsafe[..., None, None], matrix + pull * (tensors.matrix(tensors.centre) - matrix), matrix)
+
+
+def factorise(matrix: Tensor) -> Tensor:
+    """The Cholesky factor in float64, or NaN where there is none."""
+    factor, failure = torch.linalg.cholesky_ex(widened(matrix))
+    return factor.masked_fill(failure[..., None, None] != 0, torch.nan)
+
+
+class CorrMatrixTransform(StructuredTransform):
+    """C = L Lᵀ, with L = ``to_factor(x)``. The log-det is log|det ∂c/∂x|, for the free correlations c.
+
+    Pickles name this class and its module, so both names are part of the stored format.
+    """
+
+    codomain: BoundedCorrMatrix
+
+    def __init__(self, constraint: BoundedCorrMatrix, to_factor: CorrCholeskyMap, cache_size: int = 0) -> None:
+        super().__init__(constraint, cache_size)
+        self._to_factor = to_factor
+        # A rounded C has lost its small eigenvalues, so the log-det needs L. Keeping it saves a second solve.
+        self._factors = WeakIdKeyDictionary()
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.codomain, self._to_factor
+
+    def _call(self, x: Tensor) -> Tensor:
+        factor = self._to_factor(widened(x))
+        matrix = narrowed(to_matrix(factor, self.codomain, result_dtype(x)), x)
+        if not is_transformed():
+            self._factors[matrix] = factor
+        note_origin(matrix, self.codomain)
+        return matrix
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        self.inverse_shape(y.shape)
+        return self._spoil_outside(self._to_factor._unchecked_inverse(factorise(y), like=y), y)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        self.inverse_shape(y.shape)
+        wide = widened(x)
+        factor = None if is_transformed() else self._factors.get(y)
+        if factor is None:
+            factor = self._to_factor(wide)
+        log_det = self._to_factor.log_abs_det_jacobian(wide, factor)
+        return narrowed(log_det + self._tensors.on(wide.device).log_stretch(factor), x)

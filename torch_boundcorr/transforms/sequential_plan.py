@@ -1,0 +1,93 @@
+"""The constants of the sequential map: what happens in which column."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..structure import Constants, Structure
+from ..structure.core import Array
+
+__all__ = ["SequentialPlan", "sequential_plan"]
+
+# A bound of ±1 never binds. Moved out of reach, it cannot put a kink where it touches the other limit.
+_UNBOUNDED = 3.0
+
+
+class _Column(Constants):
+    """The entries below the diagonal in one column. Ties are numbered from 0; one extra number means none."""
+
+    def __init__(self, lower: Array, upper: Array, tie: Array, opens: Array, num_ties: int) -> None:
+        super().__init__()
+        self.lower, self.upper = self.tensor(lower), self.tensor(upper)
+        self.has_ties = bool((tie < num_ties).any())
+        if self.has_ties:
+            self.tie = self.tensor(tie)
+            self.is_tied = self.tensor(tie < num_ties)
+            self.opened_tie = self.tensor(np.where(opens, tie, num_ties))
+            self.decides = self.tensor(np.isin(np.arange(num_ties + 1), tie[opens]))
+
+
+class SequentialPlan(Constants):
+    """A free correlation is decided at ``cells``: its topmost entry in the first column that it touches.
+
+    Its other entries in that column are its partners.
+    """
+
+    #: The shortest that the rest of a row may get. Its square is still a normal float32.
+    min_length = 2.0**-60
+    #: Beyond this, σ(x) is 0 or 1 to far more digits than matter.
+    max_input = 200.0
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__()
+        dim, m, slot = structure.dim, structure.num_free, structure.slot
+        lower = np.where(structure.lower > -1, structure.lower, -_UNBOUNDED)
+        upper = np.where(structure.upper < 1, structure.upper, _UNBOUNDED)
+        columns, rows = np.nonzero(np.triu(slot < m))  # column by column
+        parameters = slot[rows, columns]
+        first = np.unique(parameters, return_index=True)[1]
+        opens = np.zeros((dim, dim), dtype=bool)
+        opens[rows, columns] = columns == columns[first][parameters]
+        is_partner = opens[rows, columns]
+        is_partner[first] = False
+
+        self.structure = structure
+        self.lower, self.upper = self.tensor(lower), self.tensor(upper)
+        self.cells = self.tensor((rows * dim + columns)[first])
+        self.has_partners = bool(is_partner.any())
+        self.partner_cells = self.tensor((rows * dim + columns)[is_partner])
+        self.partner_of = self.tensor(parameters[is_partner])
+        self.dead_end = self.tensor(_outsider(structure))
+
+        ties = np.flatnonzero(structure.counts > 1)
+        self.tie_parameters = self.tensor(np.append(ties, 0))
+        self.tie_lower = self.tensor(np.append(lower[ties], -1.0))
+        self.tie_upper = self.tensor(np.append(upper[ties], 1.0))
+        tie = np.where(structure.tied, np.searchsorted(ties, slot), len(ties))
+        per_cell = (structure.matrix(lower), structure.matrix(upper), tie, opens)
+        restricted = np.flatnonzero(np.tril(structure.restricted).any(0))
+        self.columns = [
+            _Column(*(array[j + 1 :, j] for array in per_cell), num_ties=len(ties))  # type: ignore[misc]
+            for j in range(restricted.max(initial=-1) + 1)
+        ]
+
+
+def _outsider(structure: Structure) -> Array:
+    """A Cholesky factor that breaks the structure as plainly as one correlation can, to mark dead ends."""
+    least, most = structure.matrix(structure.lower), structure.matrix(structure.upper)
+    room_below, room_above = np.tril(least + 1, -1), np.tril(1 - most, -1)
+    room = np.maximum(np.maximum(room_below, room_above), np.tril(structure.tied))
+    i, j = np.unravel_index(room.argmax(), room.shape)
+    if not room[i, j]:  # nothing is restricted, so there are no dead ends: match no factor
+        return np.zeros_like(room)
+    # In a tie, any value but the other members' zero will do.
+    value = -1 + room[i, j] / 2 if room_below[i, j] >= room_above[i, j] else 1 - room[i, j] / 2
+    value = np.clip(value, -1 + 1e-12, 1 - 1e-12)
+    factor = np.eye(structure.dim)
+    factor[i, j], factor[i, i] = value, np.sqrt(1 - value**2)
+    return factor
+
+
+@lru_cache(maxsize=128)
+def sequential_plan(structure: Structure) -> SequentialPlan:
+    return SequentialPlan(structure)
