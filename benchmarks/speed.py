@@ -1,0 +1,140 @@
+"""Time the maps against torch's unbounded ``CorrCholeskyTransform``, and show how time and memory grow.
+
+Everything is float64 on one thread, with bounds (0, 1), at inverses of well-conditioned matrices.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+from torch import Tensor
+from torch.distributions import Transform
+from torch.distributions.transforms import CorrCholeskyTransform
+
+import torch_boundcorr as bc
+
+MAPS = {
+    "sequential": bc.SequentialCorrCholeskyTransform,
+    "entropic": bc.EntropicCorrCholeskyTransform,
+    "radial": bc.RadialCorrCholeskyTransform,
+}
+# map, dim, batch, the most that the ratio may be
+TARGETS = [
+    *(("sequential", dim, 1, 0.5) for dim in (5, 10, 20, 30, 50)),
+    *(("entropic", dim, 1, target) for dim, target in ((10, 1.25), (20, 5), (30, 20), (50, 150))),
+    *(("radial", dim, 256, 3) for dim in (10, 30)),
+]
+GROWTH = [(10, 1), (30, 1), (50, 1), (100, 1), (10, 100), (10, 10_000), (30, 100)]
+
+
+def set_up() -> None:
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+
+
+def ordinary_factors(dim: int, batch: int) -> Tensor:
+    """Three common factors with positive loadings, and noise: correlations are about 0.1 to 0.6."""
+    loadings = 0.1 + 0.45 * torch.rand(*([batch] if batch > 1 else []), dim, 3)
+    matrix = loadings @ loadings.mT
+    matrix.diagonal(dim1=-2, dim2=-1).fill_(1)
+    return torch.linalg.cholesky(matrix)
+
+
+def gradient_task(transform: Transform, factors: Tensor, with_log_det: bool) -> Callable[[], Any]:
+    x, weights = transform.inv(factors).requires_grad_(), torch.randn_like(factors)
+
+    def task() -> Any:
+        y = transform(x)
+        total = (y * weights).sum()
+        return torch.autograd.grad(total + transform.log_abs_det_jacobian(x, y).sum() if with_log_det else total, x)
+
+    return task
+
+
+def pyro_task(make_prior: Callable[[], Any], factor: Tensor, data: Tensor) -> Callable[[], Any]:
+    def model() -> None:
+        scale_tril = pyro.sample("L", make_prior())
+        with pyro.plate("rows", len(data)):
+            pyro.sample("y", dist.MultivariateNormal(torch.zeros(len(factor)), scale_tril=scale_tril), obs=data)
+
+    _, potential, transforms, _ = initialize_model(model)
+    return partial(potential_grad, potential, {"L": transforms["L"](factor)})
+
+
+def seconds_per_call(task: Callable[[], Any], budget: float) -> float:
+    calls, start = 0, time.perf_counter()
+    while (elapsed := time.perf_counter() - start) < budget or not calls:
+        task()
+        calls += 1
+    return elapsed / calls
+
+
+def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any], target: float) -> None:
+    """Time the two in turn, so that both meet the same load, and report the median of the rounds."""
+    ours(), baseline()
+    rounds = [(seconds_per_call(ours, 0.05), seconds_per_call(baseline, 0.05)) for _ in range(15)]
+    own, other = (1e3 * statistics.median(times) for times in zip(*rounds, strict=True))
+    ratio = statistics.median(own / other for own, other in rounds)
+    verdict = "" if ratio <= target else " (missed)"
+    print(f"| {label} | {own:.2f} | {other:.2f} | {ratio:.2f} | {target:g}{verdict} |", flush=True)
+
+
+def print_ratios() -> None:
+    print("| work | ours, ms | baseline, ms | ratio | target |\n|---|---|---|---|---|")
+    for name, dim, batch, target in TARGETS:
+        factors = ordinary_factors(dim, batch)
+        transforms = MAPS[name](bc.bounded_corr_cholesky(dim, lower=0.0)), CorrCholeskyTransform()
+        ours, baseline = (gradient_task(transform, factors, name != "radial") for transform in transforms)
+        compare(f"{name}, dim {dim}" + (f", batch {batch}" if batch > 1 else ""), ours, baseline, target)
+    factor = ordinary_factors(10, 1)
+    data = torch.randn(100, 10) @ factor.T
+    with pyro.validation_enabled(False):  # as MCMC runs it
+        ours = pyro_task(lambda: bc.BoundedLKJCholesky(10, 2.0, lower=0.0), factor, data)
+        compare("Pyro gradient, dim 10", ours, pyro_task(lambda: dist.LKJCholesky(10, 2.0), factor, data), 1.2)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def measure_growth(name: str, dim: int, batch: int) -> str:
+    """Runs in a process of its own, because a process's peak memory never falls."""
+    set_up()
+    for size in ((3, 1), (dim, batch)):  # the small one loads the kernels
+        before = peak_megabytes()
+        transform = MAPS[name](bc.bounded_corr_cholesky(size[0], lower=0.0))
+        task = gradient_task(transform, ordinary_factors(*size), name != "radial")
+        seconds = seconds_per_call(task, 0.3)
+    return f"{1e3 * seconds:,.1f} ms, {peak_megabytes() - before:,.0f} MB"
+
+
+def print_growth() -> None:
+    print(f"\n| dim | batch | {' | '.join(MAPS)} |\n|---|---|---|---|---|")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.speed"])
+    with context.Pool(1, maxtasksperchild=1) as pool:
+        for dim, batch in GROWTH:
+            cells = [pool.apply(measure_growth, (name, dim, batch)) for name in MAPS]
+            print(f"| {dim} | {batch:,} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ratios-only", action="store_true", help="skip the table of growth")
+    ratios_only = parser.parse_args().ratios_only
+    set_up()
+    print_ratios()
+    if not ratios_only:
+        print_growth()

@@ -1,0 +1,84 @@
+"""The structures and maps that the tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_boundcorr as bc
+
+DATA = Path(__file__).parent / "data"
+
+MIXED = {"dim": 4, "lower": -0.1, "upper": 0.9, "fixed": {(3, 0): 0.2}, "groups": [[(1, 0), (3, 2)]]}
+
+STRUCTURES = {
+    "dim 1": {"dim": 1},
+    "dim 2": {"dim": 2, "lower": 0.2, "upper": 0.8},
+    "unrestricted": {"dim": 4},
+    "positive": {"dim": 4, "lower": 0.0},
+    "negative": {"dim": 4, "upper": 0.0},
+    "first column": {"dim": 4, "lower": {(1, 0): 0.3}, "fixed": {(2, 0): -0.4}, "groups": [[(1, 0), (3, 0)]]},
+    "known": {"dim": 4, "fixed": {(2, 1): 0.0, (3, 0): 0.5}},
+    "nothing free": {"dim": 3, "lower": 0.4, "upper": 0.4},
+    "exchangeable": {"dim": 4, "groups": np.ones((4, 4))},
+    "toeplitz": {"dim": 5, "lower": 0.0, "groups": abs(np.subtract.outer(range(5), range(5)))},
+    "tie opens out of order": {"dim": 5, "groups": [[(2, 1), (3, 0), (4, 0)], [(3, 2), (4, 2)]]},
+    "mixed": MIXED,
+}
+
+MAPS = {
+    "sequential": bc.SequentialCorrCholeskyTransform,
+    "entropic": bc.EntropicCorrCholeskyTransform,
+    "radial": bc.RadialCorrCholeskyTransform,
+}
+
+
+def reference(name):
+    return json.loads((DATA / name).read_text())
+
+
+def correlations(factor):
+    """The strict lower triangle of L Lᵀ, by rows."""
+    rows, columns = torch.tril_indices(*factor.shape[-2:], -1)
+    return (factor @ factor.mT)[..., rows, columns]
+
+
+def random_structure(seed, max_dim=12):
+    """Bounds, known values and ties around a hidden valid matrix. Returns the arguments and that matrix."""
+    rng = np.random.default_rng(seed)
+    dim = int(rng.integers(2, max_dim + 1))
+    # Variables of one kind share their loadings, which makes some correlations equal.
+    loadings = rng.normal(size=(dim, int(rng.integers(1, dim + 1))))[rng.integers(dim, size=dim)]
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    noise = rng.choice([0.02, 0.2, 0.6])
+    hidden = (1 - noise) * loadings @ loadings.T + noise * np.eye(dim)
+    values = hidden[np.tril_indices(dim, -1)]
+
+    def some(values, otherwise, shares):
+        return np.where(rng.random(len(values)) < rng.choice(shares), values, otherwise)
+
+    reach = rng.choice([0.05, 0.3, 1.0]) * rng.uniform(0.02, 1, size=(2, len(values)))
+    labels = np.zeros((dim, dim))
+    labels[np.tril_indices(dim, -1)] = some(np.unique(values.round(9), return_inverse=True)[1] + 1, 0, [0, 0.5, 1])
+    arguments = {
+        "dim": dim,
+        "lower": some(np.maximum(values - reach[0], -1), -1, [0, 0.5, 1]),
+        "upper": some(np.minimum(values + reach[1], 1), 1, [0, 0.5, 1]),
+        "fixed": some(values, np.nan, [0, 0.1, 0.4]),
+        "groups": labels,
+    }
+    return arguments, hidden
+
+
+def assert_meets(arguments, factor, tolerance):
+    """Membership for a `random_structure`, worked out from its arguments with no help from the library."""
+    factor = factor.detach().double()
+    values = correlations(factor).numpy()
+    assert (factor.diagonal(dim1=-2, dim2=-1) > 0).all() and (factor.triu(1) == 0).all()
+    assert (factor.square().sum(-1) - 1).abs().max() < tolerance
+    assert (values > arguments["lower"] - tolerance).all() and (values < arguments["upper"] + tolerance).all()
+    assert not (abs(values - arguments["fixed"]) > tolerance).any()
+    labels = arguments["groups"][np.tril_indices(arguments["dim"], -1)]
+    for label in set(labels) - {0}:
+        assert np.ptp(values[..., labels == label], axis=-1).max() < 2 * tolerance

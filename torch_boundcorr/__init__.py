@@ -1,0 +1,49 @@
+"""Cholesky factors of correlation matrices whose correlations are bounded, known or tied equal."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import nn, patterns, registry  # noqa: F401 (importing registry registers the maps)
+from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
+from .structure import InfeasibleStructureError
+from .summaries import summary
+from .transforms import (
+    EntropicCorrCholeskyTransform,
+    RadialCorrCholeskyTransform,
+    SequentialCorrCholeskyTransform,
+)
+
+if TYPE_CHECKING:
+    from . import plot as plot
+    from .distributions import BoundedLKJ, BoundedLKJCholesky
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundedLKJ",
+    "BoundedLKJCholesky",
+    "EntropicCorrCholeskyTransform",
+    "InfeasibleStructureError",
+    "RadialCorrCholeskyTransform",
+    "SequentialCorrCholeskyTransform",
+    "bounded_corr_cholesky",
+    "bounded_corr_matrix",
+    "free_correlations",
+    "nn",
+    "patterns",
+    "summary",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing Pyro patches torch, so it waits until a distribution is asked for.
+    if name in ("BoundedLKJ", "BoundedLKJCholesky"):
+        globals()[name] = getattr(importlib.import_module(".distributions", __name__), name)
+        return globals()[name]
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

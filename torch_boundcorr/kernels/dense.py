@@ -1,0 +1,167 @@
+"""Linear algebra on small matrices, where a call into LAPACK would cost more than the work.
+
+Results go into arrays that the caller supplies. Inner loops run along rows, so that they vectorise. Loops count
+from 0 or use unsigned indices, because Numba's test for a negative index stops vectorisation.
+"""
+
+import math
+
+import numpy as np
+
+from ..structure.core import Array
+from .compiler import helper
+
+__all__ = [
+    "all_finite",
+    "cholesky",
+    "cholesky_adjoint",
+    "collect",
+    "congruence",
+    "copy",
+    "fill",
+    "has_nan",
+    "inner",
+    "matmul",
+    "spread",
+    "transpose",
+]
+
+
+@helper
+def has_nan(vector: Array) -> bool:
+    found = False
+    for k in range(len(vector)):
+        found |= math.isnan(vector[k])
+    return found
+
+
+@helper
+def all_finite(matrix: Array) -> bool:
+    total = 0.0
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            total += 0.0 * matrix[i, j]
+    return total == 0.0
+
+
+@helper
+def fill(out: Array, value: float) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = value
+
+
+@helper
+def copy(matrix: Array, out: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = matrix[i, j]
+
+
+@helper
+def transpose(matrix: Array, out: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = matrix[j, i]
+
+
+@helper
+def inner(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(first.shape[0]):
+        for j in range(first.shape[1]):
+            total += first[i, j] * second[i, j]
+    return total
+
+
+@helper
+def spread(values: Array, slot: Array, base: Array, base_weight: float, out: Array) -> None:
+    """out = base_weight·F + spread(values)."""
+    for i in range(len(out)):
+        for j in range(len(out)):
+            k = slot[i, j]
+            out[i, j] = values[k] if k < len(values) else base_weight * base[i, j]
+
+
+@helper
+def collect(matrix: Array, slot: Array, out: Array) -> None:
+    """out[k] = the sum of ``matrix`` over the entries of correlation k below the diagonal."""
+    for k in range(len(out)):
+        out[k] = 0.0
+    for i in range(len(matrix)):
+        for j in range(i):
+            if slot[i, j] < len(out):
+                out[slot[i, j]] += matrix[i, j]
+
+
+@helper
+def matmul(left: Array, right: Array, out: Array) -> None:
+    """out = left @ rightᵀ, as dot products of rows, taken two rows by four at a time."""
+    rows, columns, depth = left.shape[0], right.shape[0], left.shape[1]
+    for i0 in range(0, rows, 2):
+        a, b = np.uint64(i0), np.uint64(min(i0 + 1, rows - 1))
+        for j0 in range(0, columns, 4):
+            p, q = np.uint64(j0), np.uint64(min(j0 + 1, columns - 1))
+            r, s = np.uint64(min(j0 + 2, columns - 1)), np.uint64(min(j0 + 3, columns - 1))
+            ap = aq = ar = as_ = bp = bq = br = bs = 0.0
+            for k in range(depth):
+                first, second = left[a, k], left[b, k]
+                ap += first * right[p, k]
+                aq += first * right[q, k]
+                ar += first * right[r, k]
+                as_ += first * right[s, k]
+                bp += second * right[p, k]
+                bq += second * right[q, k]
+                br += second * right[r, k]
+                bs += second * right[s, k]
+            out[a, p], out[a, q], out[a, r], out[a, s] = ap, aq, ar, as_
+            out[b, p], out[b, q], out[b, r], out[b, s] = bp, bq, br, bs
+
+
+@helper
+def congruence(basis: Array, matrix: Array, scratch: Array, out: Array) -> None:
+    """out = basis @ matrix @ basisᵀ, exactly symmetric, for a symmetric matrix. ``out`` may be ``matrix``."""
+    matmul(basis, matrix, scratch)
+    matmul(scratch, basis, out)
+    for i in range(len(out)):
+        for j in range(i):
+            out[j, i] = out[i, j]
+
+
+@helper
+def cholesky(matrix: Array, shift: float, out: Array) -> bool:
+    """Factorise ``matrix`` − shift·I, and say whether it is positive definite."""
+    for j in range(len(matrix)):
+        pivot = 0.0
+        for i in range(len(matrix)):
+            if i < j:
+                out[i, j] = 0.0
+                continue
+            value = matrix[i, j]
+            for k in range(j):
+                value -= out[i, k] * out[j, k]
+            if i > j:
+                out[i, j] = value / pivot
+            elif value > shift:
+                out[j, j] = pivot = math.sqrt(value - shift)
+            else:
+                return False
+    return True
+
+
+@helper
+def cholesky_adjoint(factor: Array, grad: Array) -> None:
+    """Turn the gradient of a factor into that of its matrix's strict lower triangle, in place."""
+    dim = len(factor)
+    for step in range(dim):
+        j = dim - 1 - step
+        for i in range(np.uint64(j + 1), np.uint64(dim)):
+            grad[i, j] = weight = grad[i, j] / factor[j, j]
+            grad[j, j] -= weight * factor[i, j]
+            for k in range(j):
+                grad[i, k] -= weight * factor[j, k]
+            for k in range(j):
+                grad[j, k] -= weight * factor[i, k]
+        weight = grad[j, j] / factor[j, j]
+        for k in range(j):
+            grad[j, k] -= weight * factor[j, k]

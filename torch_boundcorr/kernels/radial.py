@@ -1,0 +1,115 @@
+"""The radial map and its adjoint. The symbols are those of `transforms.radial`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..structure.core import Array
+from .compiler import helper, kernel
+from .dense import cholesky, cholesky_adjoint, collect, congruence, fill, spread
+from .eigen import least_eigenpair
+
+__all__ = ["Plan", "backward", "forward"]
+
+
+class Plan(NamedTuple):
+    slot: Array
+    base: Array
+    centre: Array
+    room_below: Array
+    room_above: Array
+    whitener: Array
+    max_input: float
+    min_gauge: float
+    max_gauge: float
+
+
+@helper
+def _box_gauge(u: Array, plan: Plan) -> tuple[float, int]:
+    """h, and the correlation that sets it. h is NaN if any u is."""
+    above, below = plan.room_above, plan.room_below
+    h, nearest = 0.0, 0
+    for k in range(len(u)):
+        share = max(u[k] / above[k], -u[k] / below[k])
+        if math.isnan(u[k]):
+            return math.nan, k
+        if share > h:
+            h, nearest = share, k
+    return h, nearest
+
+
+@helper
+def _squash_ratio(t: float) -> tuple[float, float]:
+    """φ(t)/t, and the derivative of its logarithm."""
+    return ((1.0 - 0.25 / t) / t, (0.5 - t) / (t * (t - 0.25))) if t > 0.5 else (1.0, 0.0)
+
+
+@helper
+def _pull(g: float, h: float, plan: Plan) -> tuple[float, float, float]:
+    """The factor on u, and its derivatives in g and h."""
+    if h < plan.min_gauge:
+        return 1.0, 0.0, 0.0
+    kappa = g / h
+    g_ratio, g_slope = _squash_ratio(g)
+    kappa_ratio, kappa_slope = _squash_ratio(kappa)
+    pull = g_ratio / (kappa_ratio * max(kappa, 1.0))
+    if pull * g > plan.max_gauge:
+        return plan.max_gauge / g, -plan.max_gauge / g**2, 0.0
+    by_kappa = -pull * (kappa_slope + (1.0 / kappa if kappa > 1.0 else 0.0))
+    return pull, pull * g_slope + by_kappa / h, -by_kappa * kappa / h
+
+
+@kernel
+def forward(x: Array, factor: Array, u: Array, g: Array, normal: Array, plan: Plan) -> None:
+    """``normal`` gets the vector v for which g = −vᵀ·spread(u)·v."""
+    dim, m = factor.shape[1], x.shape[1]
+    matrix, scratch, free = np.empty((dim, dim)), np.empty((dim, dim)), np.empty(m)
+    vector, rows = np.empty((1, dim)), np.empty((3, dim))
+    above, below, centre, whitener = plan.room_above, plan.room_below, plan.centre, plan.whitener
+    for b in range(len(x)):
+        for k in range(m):
+            clamped = math.copysign(plan.max_input, x[b, k]) if abs(x[b, k]) > plan.max_input else x[b, k]
+            growth = math.exp(clamped)
+            rise = math.expm1(clamped) if abs(clamped) < 1e-2 else growth - 1.0
+            u[b, k] = rise * above[k] * below[k] / (growth * below[k] + above[k])
+        h, _ = _box_gauge(u[b], plan)
+        if math.isnan(h):
+            fill(factor[b], math.nan)
+            continue
+        spread(u[b], plan.slot, plan.base, 0.0, matrix)
+        congruence(whitener, matrix, scratch, matrix)
+        g[b] = -least_eigenpair(matrix, vector, rows)
+        for i in range(dim):
+            for j in range(dim):
+                normal[b, j] += vector[0, i] * whitener[i, j]
+        pull = _pull(g[b], h, plan)[0]
+        for k in range(m):
+            free[k] = centre[k] + pull * u[b, k]
+        spread(free, plan.slot, plan.base, 1.0, matrix)
+        cholesky(matrix, 0.0, factor[b])
+
+
+@kernel
+def backward(factor: Array, u: Array, g: Array, normal: Array, factor_grad: Array, x_grad: Array, plan: Plan) -> None:
+    dim, m = factor.shape[1], u.shape[1]
+    slot, above, below = plan.slot, plan.room_above, plan.room_below
+    for b in range(len(u)):
+        h, nearest = _box_gauge(u[b], plan)
+        if math.isnan(h):
+            continue
+        cholesky_adjoint(factor[b], factor_grad[b])
+        grad = x_grad[b]
+        collect(factor_grad[b], slot, grad)
+        pull, by_g, by_h = _pull(g[b], h, plan)
+        pull_grad = 0.0
+        for k in range(m):
+            pull_grad += grad[k] * u[b, k]
+            grad[k] *= pull
+        grad[nearest] += pull_grad * by_h / (above[nearest] if u[b, nearest] > 0.0 else -below[nearest])
+        for i in range(dim):
+            for j in range(i):
+                if slot[i, j] < m:
+                    grad[slot[i, j]] -= 2.0 * pull_grad * by_g * normal[b, i] * normal[b, j]
+        for k in range(m):
+            grad[k] *= max(below[k] + u[b, k], 0.0) * max(above[k] - u[b, k], 0.0) / (below[k] + above[k])

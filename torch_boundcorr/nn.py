@@ -1,0 +1,154 @@
+"""Network layers whose outputs meet a structure."""
+
+import json
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .constraints import BoundedCorrCholesky
+from .formats import FORMAT, require_known_format
+from .precision import result_dtype
+from .structure import read_structure
+from .transforms import EntropicCorrCholeskyTransform, RadialCorrCholeskyTransform
+
+__all__ = ["CorrCholeskyParametrization", "CorrelationHead", "CovarianceHead"]
+
+_MAPS = {"radial": RadialCorrCholeskyTransform, "entropic": EntropicCorrCholeskyTransform}
+_MIN_SCALE = 1e-6
+
+
+class _MappedModule(torch.nn.Module):
+    """Holds a map, and makes a state dict say which map and structure its parameters belong to.
+
+    The map's constants are not buffers, so ``.to(dtype)`` cannot round them.
+    """
+
+    def __init__(self, constraint: BoundedCorrCholesky, method: str) -> None:
+        super().__init__()
+        if method not in _MAPS:
+            raise ValueError(f"method must be one of {tuple(_MAPS)}, but is {method!r}")
+        self.transform = _MAPS[method](constraint)
+        self.constraint = constraint
+        self.method = method
+
+    def extra_repr(self) -> str:
+        return f"{self.constraint}, method={self.method!r}"
+
+    def get_extra_state(self) -> Tensor:
+        """JSON as a tensor of bytes, which ``weights_only=True`` and tensor-only file formats accept."""
+        structure = {"dim": self.constraint.dim, "names": self.constraint.names}
+        for name, value in self.constraint._structure.arguments().items():
+            structure[name] = list(value.items()) if isinstance(value, dict) else value
+        text = json.dumps({"format": FORMAT, "map": self.method, "structure": structure})
+        return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """torch calls this before it loads the submodules, so a refusal leaves their weights as they were."""
+        saved = json.loads(bytes(state.to(torch.uint8).tolist()))
+        require_known_format(saved)
+        arguments: dict[str, Any] = saved["structure"]
+        for name in ("lower", "upper", "fixed"):
+            if isinstance(arguments.get(name), list):
+                arguments[name] = {tuple(pair): value for pair, value in arguments[name]}
+        structure, names = read_structure(**arguments), self.constraint.names
+        is_reordered = names and structure.names and names != structure.names and set(names) == set(structure.names)
+        if structure != self.constraint._structure or is_reordered:
+            raise ValueError(
+                f"this state dict was saved for another structure, {BoundedCorrCholesky(structure, 'auto')}, "
+                f"and its weights would mean something else under {self.constraint}"
+            )
+        if saved["map"] != self.method:
+            raise ValueError(
+                f"this state dict was saved for another map, method={saved['map']!r}, "
+                f"and its weights would mean something else under method={self.method!r}"
+            )
+
+
+class _Head(_MappedModule):
+    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, method: str, with_scales: bool) -> None:
+        super().__init__(constraint, method)
+        self.linear = torch.nn.Linear(in_features, constraint.num_free + with_scales * constraint.dim)
+        self._num_free = constraint.num_free
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Start near the centre. The weights are small, not zero, so that earlier layers learn from the start."""
+        self.linear.reset_parameters()
+        with torch.no_grad():
+            self.linear.weight.mul_(0.01)
+            self.linear.bias.zero_()
+
+    def _coordinates(self, features: Tensor) -> Tensor:
+        # Left unclamped, huge features could sum to inf − inf.
+        limit = min(1e30, torch.finfo(features.dtype).max)
+        coordinates = self.linear(features.clamp(-limit, limit))
+        return coordinates.to(result_dtype(coordinates))
+
+
+class CorrelationHead(_Head):
+    """L = map(W·features + b): the Cholesky factor of a correlation matrix that meets ``constraint``.
+
+    Args:
+        in_features: The size of the features' last axis.
+        constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
+        method: The map, "radial" or "entropic".
+    """
+
+    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
+        super().__init__(in_features, constraint, method, with_scales=False)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.transform(self._coordinates(features))
+
+
+class CovarianceHead(_Head):
+    """scale_tril = diag(scale)·L, where L is as in `CorrelationHead` and scale is learned, positive, and near 1.
+
+    scale = softplus(W'·features + b')/log 2 + 1e-6, up to 1e15 so that its square is finite in float32.
+
+    Args:
+        in_features: The size of the features' last axis.
+        constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
+        method: The map, "radial" or "entropic".
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> head = CovarianceHead(16, bc.bounded_corr_cholesky(3, lower=0.0))
+        >>> torch.distributions.MultivariateNormal(torch.zeros(3), scale_tril=head(torch.ones(5, 16))).batch_shape
+        torch.Size([5])
+    """
+
+    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
+        super().__init__(in_features, constraint, method, with_scales=True)
+
+    def forward(self, features: Tensor) -> Tensor:
+        coordinates = self._coordinates(features)
+        scale = torch.nn.functional.softplus(coordinates[..., self._num_free :]) / math.log(2) + _MIN_SCALE
+        return scale.clamp(max=1e15)[..., None] * self.transform(coordinates[..., : self._num_free])
+
+
+class CorrCholeskyParametrization(_MappedModule):
+    """For ``torch.nn.utils.parametrize``: keeps a parameter a Cholesky factor that meets ``constraint``.
+
+    The parameter must meet the constraint when it is registered, and so must any value assigned later.
+
+    Args:
+        constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
+        method: The map, "radial" or "entropic".
+    """
+
+    def __init__(self, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
+        super().__init__(constraint, method)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.transform(x)
+
+    def right_inverse(self, factor: Tensor) -> Tensor:
+        if not self.constraint.check(factor).all():
+            raise ValueError(
+                f"the value does not meet {self.constraint}: {self.constraint._violation(factor)}. "
+                "For the centre, use transform_to(constraint)(torch.zeros(constraint.num_free))"
+            )
+        return self.transform.inv(factor)
