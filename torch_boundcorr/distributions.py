@@ -28,6 +28,8 @@ class _RestrictedLKJ(TorchDistribution):
 
     arg_constraints = {"concentration": constraints.positive}
     _constraint_factory: Any
+    #: A density on factors carries the Jacobian of L → C, which has L[j,j] once for each entry below it.
+    _is_on_factors: bool
 
     def __init__(
         self,
@@ -108,25 +110,23 @@ class _RestrictedLKJ(TorchDistribution):
         return self._log_density(value).masked_fill(~inside, -math.inf)
 
     def _log_density(self, value: Tensor) -> Tensor:
+        """Σ exponent_i·log L[i,i] − log normaliser. det C alone gives each exponent 2(η − 1)."""
         log_diagonal = self._log_diagonal(value)
-        weighted, total = self._log_jacobian(log_diagonal), log_diagonal.sum(-1)
+        dim, dtype = self.dim, log_diagonal.dtype
+        last = 0.0 if self._number is None else 2 * (self._number - 1)
+        first = last + (dim - 1) * self._is_on_factors
+        log_density = log_diagonal @ torch.linspace(first, last, dim, dtype=dtype, device=value.device)
         if self._number is not None:
-            log_density = torch.add(weighted, total, alpha=2 * (self._number - 1)) - _constant(self.dim, self._number)
-            if not self.batch_shape:
-                return log_density
-            return log_density + log_density.new_zeros(self.batch_shape)
-        concentration = self.concentration.to(torch.promote_types(self.concentration.dtype, value.dtype))
-        return weighted + 2 * (concentration - 1) * total - _log_normaliser(self.dim, concentration)
+            log_density = log_density - _constant(dim, self._number)
+            return log_density + log_density.new_zeros(self.batch_shape) if self.batch_shape else log_density
+        concentration = self.concentration.to(torch.promote_types(self.concentration.dtype, dtype))
+        return log_density + 2 * (concentration - 1) * log_diagonal.sum(-1) - _log_normaliser(dim, concentration)
 
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         raise NotImplementedError
 
     def _log_diagonal(self, value: Tensor) -> Tensor:
         """log L[i,i]."""
-        raise NotImplementedError
-
-    def _log_jacobian(self, log_diagonal: Tensor) -> Tensor:
-        """The log-det of the map from a value to its correlations."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -168,6 +168,7 @@ class BoundedLKJCholesky(_RestrictedLKJ):
     """
 
     _constraint_factory = staticmethod(bounded_corr_cholesky)
+    _is_on_factors = True
 
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         return factor
@@ -175,24 +176,18 @@ class BoundedLKJCholesky(_RestrictedLKJ):
     def _log_diagonal(self, value: Tensor) -> Tensor:
         return value.diagonal(dim1=-2, dim2=-1).log()
 
-    def _log_jacobian(self, log_diagonal: Tensor) -> Tensor:
-        weights = torch.arange(self.dim - 1, -1, -1, dtype=log_diagonal.dtype, device=log_diagonal.device)
-        return log_diagonal @ weights
-
 
 class BoundedLKJ(_RestrictedLKJ):
     """The law of `BoundedLKJCholesky`, on the correlation matrices themselves. It takes the same arguments."""
 
     _constraint_factory = staticmethod(bounded_corr_matrix)
+    _is_on_factors = False
 
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         return to_matrix(factor, self._support, dtype)
 
     def _log_diagonal(self, value: Tensor) -> Tensor:
         return narrowed(factorise(value).diagonal(dim1=-2, dim2=-1).log(), value)
-
-    def _log_jacobian(self, log_diagonal: Tensor) -> Tensor:
-        return torch.zeros_like(log_diagonal[..., 0])
 
 
 class _Draw(torch.autograd.Function):

@@ -8,7 +8,7 @@ import importlib.util
 import os
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -26,8 +26,14 @@ def find(name: str, plan: Any, *inputs: Tensor) -> Callable[..., Any] | None:
     """The named kernel, as a function from ``inputs`` to a value and its pullback, or None if torch must serve."""
     if is_transformed() or os.environ.get(_SWITCH, "1").lower() in ("0", "false", "off", "no"):
         return None
-    if not all(tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter) for tensor in inputs):
-        return None
+    for tensor in inputs:
+        if not tensor.is_cpu or type(tensor) not in (Tensor, torch.nn.Parameter):
+            return None
+    return _bound(name, plan)
+
+
+@lru_cache(maxsize=256)
+def _bound(name: str, plan: Any) -> Callable[..., Any] | None:
     adapters = _adapters()
     if adapters is None or not adapters.serves(name, plan.structure):
         return None

@@ -64,7 +64,7 @@ def run(function: Any, work: int, batched: tuple[Array, ...], *constants: Any) -
         with event.install_listener("numba:compile", _Notice()):
             function(*(array[:0] for array in batched), *constants)
     size = len(batched[0])
-    threads = min(torch.get_num_threads(), size, size * work // _WORK_PER_THREAD)
+    threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD, size) if size > 1 else 1
     if threads < 2:
         function(*batched, *constants)
         return

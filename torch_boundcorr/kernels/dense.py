@@ -37,11 +37,11 @@ def has_nan(vector: Array) -> bool:
 
 @helper
 def all_finite(matrix: Array) -> bool:
-    total = 0.0
+    found = True
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
-            total += 0.0 * matrix[i, j]
-    return total == 0.0
+            found &= math.isfinite(matrix[i, j])
+    return found
 
 
 @helper
@@ -130,7 +130,7 @@ def congruence(basis: Array, matrix: Array, scratch: Array, out: Array) -> None:
 
 @helper
 def cholesky(matrix: Array, shift: float, out: Array) -> bool:
-    """Factorise ``matrix`` − shift·I, and say whether it is positive definite."""
+    """Factorise ``matrix`` − shift·I, and say whether it is positive definite. ``out`` may be ``matrix``."""
     for j in range(len(matrix)):
         pivot = 0.0
         for i in range(len(matrix)):

@@ -58,7 +58,7 @@ class _Local(NamedTuple):
 
 @inlined
 def _new_local(dim: int, m: int) -> _Local:
-    return _Local(np.empty(m), np.empty(m), np.empty(m), np.empty((9, dim, dim)))
+    return _Local(np.empty(m), np.empty(m), np.empty(m), np.empty((8, dim, dim)))
 
 
 @helper
@@ -154,19 +154,23 @@ def _combine(weight: float, first: Array, second: Array, out: Array) -> None:
 
 
 @inlined
-def _minimise(x: Array, plan: Plan, local: _Local, point: Array) -> bool:
-    """Leave Y in ``point``, and say whether it converged."""
+def _minimise(x: Array, plan: Plan, local: _Local, point: Array, logs: Array, columns: Array) -> bool:
+    """Leave Y in ``point``, and say whether it converged. If so, ``logs`` and ``columns`` have its spectrum."""
     dim, least, space = len(point), plan.least, local.scratch
-    scratch, rows, matrix, trial, step, columns = space[0], space[2], space[5], space[6], space[7], space[8]
-    logs, eigenvalues = np.empty(dim), np.empty(dim)
+    scratch, rows, matrix, trial, step = space[0], space[2], space[5], space[6], space[7]
+    eigenvalues = np.empty(dim)
     copy(plan.centre_log, point)
     fill(step, 0.0)
-    value, fall, length = math.inf, 0.0, 0.0
+    value, fall, length, is_final = math.inf, 0.0, 0.0, False
 
     for _ in range(plan.max_trials):
         _combine(length, step, point, trial)
         copy(trial, matrix)
         eigh(matrix, logs, rows, scratch)
+        transpose(rows, columns)
+        if is_final:
+            copy(trial, point)
+            return True
         convex = _read_box(x, trial, plan, local)
         lowest = widest = square = linear_size = 0.0
         for p in range(dim):
@@ -183,17 +187,14 @@ def _minimise(x: Array, plan: Plan, local: _Local, point: Array) -> bool:
         value = trial_value
 
         descent = trial
-        transpose(rows, columns)
         from_spectrum(eigenvalues, columns, scratch, matrix)
         spread(local.free, plan.slot, plan.base, 1.0, descent)
         _combine(-1.0, matrix, descent, descent)
         residual = math.sqrt(inner(descent, descent))
         _solve_hessian(logs, columns, descent, max(1e-7, min(residual, 0.05)), plan, local, step)
         norm = math.sqrt(inner(step, step))
-        if norm <= plan.final_step:
-            _combine(1.0, step, point, point)
-            return True
-        if residual <= 2.0 * 2.0**-52 * (1.0 + widest) * math.sqrt(square):
+        is_final = norm <= plan.final_step
+        if not is_final and residual <= 2.0 * 2.0**-52 * (1.0 + widest) * math.sqrt(square):
             return True
         if lowest < plan.hopeless:
             return False
@@ -202,15 +203,18 @@ def _minimise(x: Array, plan: Plan, local: _Local, point: Array) -> bool:
 
 
 @kernel
-def forward(x: Array, factor: Array, point: Array, free: Array, solved: Array, plan: Plan) -> None:
+def forward(
+    x: Array, factor: Array, point: Array, solved: Array, logs: Array, columns: Array, free: Array, plan: Plan
+) -> None:
     """Where a solve fails, the factor is not set, and ``free`` has the correlations to fall back on."""
     dim, m = factor.shape[1], x.shape[1]
     local = _new_local(dim, m)
     matrix = local.scratch[0]
     for b in range(len(x)):
         if has_nan(x[b]):
+            fill(factor[b], math.nan)
             continue
-        converged = _minimise(x[b], plan, local, point[b])
+        converged = _minimise(x[b], plan, local, point[b], logs[b], columns[b])
         _read_box(x[b], point[b], plan, local)
         for k in range(m):
             free[b, k] = local.free[k]

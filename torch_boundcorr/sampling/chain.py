@@ -18,7 +18,7 @@ from ..structure.core import Array
 from .rejection import try_cholesky
 from .row_walk import walk_row
 
-__all__ = ["run_chains"]
+__all__ = ["Chains", "run_chains"]
 
 _CHUNK_CELLS = 2**19
 # The long directions come from an m × m Hessian, which is skipped above this size.
@@ -30,17 +30,17 @@ _LONG = 0.15
 def run_chains(structure: Structure, concentration: Array, rng: np.random.Generator) -> Array:
     """The Cholesky factor at the end of one chain for each η."""
     factors = np.empty((len(concentration), structure.dim, structure.dim))
-    # Chains whose η are within a factor of 2 share a starting point.
-    weights = 2 ** np.log2(concentration.clip(min=1)).round()
-    size = max(1, _CHUNK_CELLS // structure.dim**2)
+    weights, size = _weights(concentration), max(1, _CHUNK_CELLS // structure.dim**2)
     for weight in np.unique(weights):
         members = np.flatnonzero(weights == weight)
         for chunk in np.split(members, range(size, len(members), size)):
-            chains = _Chains(structure, _geometry(structure, weight), concentration[chunk], rng)
-            for _ in range(chains.num_sweeps):
-                chains.sweep()
-            factors[chunk] = chains.finish()
+            factors[chunk] = Chains(structure, concentration[chunk], rng).run()
     return factors
+
+
+def _weights(concentration: Array) -> Array:
+    """η rounded to a power of 2. Below 1, the barrier's minimum would be no better a start, and harder to find."""
+    return 2 ** np.log2(concentration.clip(min=1)).round()
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,12 @@ def _geometry(structure: Structure, weight: float) -> _Geometry:
     return _Geometry(start, directions, structure.spread(np.minimum(start - structure.lower, structure.upper - start)))
 
 
-class _Chains:
-    def __init__(
-        self, structure: Structure, geometry: _Geometry, concentration: Array, rng: np.random.Generator
-    ) -> None:
-        self.structure, self.geometry, self.concentration, self.rng = structure, geometry, concentration, rng
+class Chains:
+    """One chain for each η. They share a starting point, so the η should be alike."""
+
+    def __init__(self, structure: Structure, concentration: Array, rng: np.random.Generator) -> None:
+        self.structure, self.concentration, self.rng = structure, concentration, rng
+        self.geometry = geometry = _geometry(structure, _weights(concentration)[0])
         self.start = structure.matrix(geometry.start)
         self.matrices = np.repeat(self.start[None], len(concentration), axis=0)
         self.least, self.most = structure.matrix(structure.lower), structure.matrix(structure.upper)
@@ -84,13 +85,12 @@ class _Chains:
         # Row walks mix in a few sweeps at any size. Steps along single lines slow down as the set narrows.
         return 20 + 2 * min(len(self.geometry.directions), self.structure.dim)
 
-    def sweep(self) -> None:
-        for variable in np.flatnonzero(self.untied.any(1)):
-            self._move_row(variable)
-        for direction in self.geometry.directions:
-            self._move_along(direction)
-
-    def finish(self) -> Array:
+    def run(self) -> Array:
+        for _ in range(self.num_sweeps):
+            for variable in np.flatnonzero(self.untied.any(1)):
+                self._move_row(int(variable))
+            for direction in self.geometry.directions:
+                self._move_along(direction)
         self.matrices += self.nudge * (self.start - self.matrices)
         return self._factors(np.arange(self.structure.dim))
 

@@ -9,12 +9,10 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.transforms import Transform, _InverseTransform
 
-from .. import kernels
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
 from ..precision import narrowed, result_dtype, tolerance, widened
 from ..sites import note_origin
 from ..tracing import is_transformed
-from .shortcut import with_shortcut
 
 __all__ = ["CorrCholeskyMap", "StructuredTransform", "log_sigmoid_slope"]
 
@@ -77,14 +75,16 @@ class StructuredTransform(Transform):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self._arguments()))})"
 
-    def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
-        dim, num_free = self._tensors.dim, self._tensors.num_free
-        if not torch.jit.is_tracing() and (len(shape) == 0 or shape[-1] != num_free):
+    def _require_shape(self, shape: tuple[int, ...]) -> None:
+        if not torch.jit.is_tracing() and (not shape or shape[-1] != self._tensors.num_free):
             raise ValueError(
-                f"expected shape (..., {num_free}), with one coordinate for each free correlation, "
+                f"expected shape (..., {self._tensors.num_free}), with one coordinate for each free correlation, "
                 f"but got {tuple(shape)}"
             )
-        return torch.Size((*shape[:-1], dim, dim))
+
+    def forward_shape(self, shape: tuple[int, ...]) -> torch.Size:
+        self._require_shape(shape)
+        return torch.Size((*shape[:-1], self._tensors.dim, self._tensors.dim))
 
     def inverse_shape(self, shape: tuple[int, ...]) -> torch.Size:
         self.codomain._require_shape(shape)
@@ -109,11 +109,6 @@ class CorrCholeskyMap(StructuredTransform):
     tied entries too, so that a density on factors restricts to its conditional law.
     """
 
-    #: The name under which `kernels` has compiled versions of the formulas.
-    _kernel_name: str
-    #: The constants of the map, which its kernels read too.
-    _plan: Any
-
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(require_constraint(constraint, BoundedCorrCholesky), cache_size)
 
@@ -127,10 +122,17 @@ class CorrCholeskyMap(StructuredTransform):
     def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _fast_call(self, x: Tensor) -> Tensor:
+        """`_plain_call`, by a compiled kernel where there is one."""
+        raise NotImplementedError
+
+    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
+        """`_plain_log_det`, likewise."""
+        return self._plain_log_det(x, y)
+
     def _call(self, x: Tensor) -> Tensor:
-        self.forward_shape(x.shape)
-        kernel = kernels.find(f"{self._kernel_name}_factor", self._plan, x)
-        factor = with_shortcut(kernel, self._plain_call, x)
+        self._require_shape(x.shape)
+        factor = self._fast_call(x)
         note_origin(factor, self.codomain)
         return factor
 
@@ -144,7 +146,7 @@ class CorrCholeskyMap(StructuredTransform):
         return narrowed(factor.masked_fill(spoiled[..., None], torch.nan), x)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        self.inverse_shape(y.shape)
+        self.codomain._require_shape(y.shape)
         # The upper triangle is ignored, and a diagonal entry that rounding took to zero is let through.
         lifted = y.detach().tril() + 1e-30 * torch.eye(self._tensors.dim, dtype=y.dtype, device=y.device)
         return self._spoil_outside(self._unchecked_inverse(widened(y), like=y), lifted)
@@ -157,13 +159,12 @@ class CorrCholeskyMap(StructuredTransform):
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         """The log-det at x, where y is its image. It is −inf where the map has no valid image to give."""
-        self.forward_shape(x.shape)
-        self.inverse_shape(y.shape)
+        self._require_shape(x.shape)
+        self.codomain._require_shape(y.shape)
         if not torch.jit.is_tracing() and x.shape[:-1] != y.shape[:-2]:
             batch_shape = torch.broadcast_shapes(x.shape[:-1], y.shape[:-2])
             x, y = x.expand(*batch_shape, -1), y.expand(*batch_shape, -1, -1)
-        kernel = kernels.find(f"{self._kernel_name}_log_det", self._plan, x, y)
-        return with_shortcut(kernel, self._plain_log_det, x, y)
+        return self._fast_log_det(x, y)
 
     def _plain_log_det(self, x: Tensor, y: Tensor) -> Tensor:
         wide = widened(x)

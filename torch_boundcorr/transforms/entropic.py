@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..constraints import BoundedCorrCholesky
 from .base import CorrCholeskyMap
 from .entropic_implicit import solve_correlations
-from .entropic_plan import EntropicPlan, entropic_plan
+from .entropic_plan import entropic_plan
 from .entropic_volume import log_volume
 from .spectral import matrix_log
+from .shortcut import with_shortcut
 
 __all__ = ["EntropicCorrCholeskyTransform"]
 
@@ -39,26 +41,23 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
         tensor([-1.0000, -1.0000,  0.5000])
     """
 
-    _kernel_name = "entropic"
-    _plan: EntropicPlan
-
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
         self._plan = entropic_plan(constraint._structure)
 
-    def _call(self, x: Tensor) -> Tensor:
+    def _fast_call(self, x: Tensor) -> Tensor:
         if torch.compiler.is_compiling():  # the solver's loops depend on the data, so they stay out of the graph
-            return torch.compiler.disable(super()._call)(x)
-        return super()._call(x)
+            return torch.compiler.disable(self._plain_call)(x)
+        return with_shortcut(kernels.find("entropic_factor", self._plan, x), self._plain_call, x)
 
-    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
         if self._tensors.num_free > MAX_FREE:
             raise ValueError(
                 f"the entropic log-det takes O(m³) time and is limited to {MAX_FREE} free correlations, but this "
                 f"structure has {self._tensors.num_free}. Tie or fix some of them, pass method='sequential', or "
                 "use the radial map (RadialCorrCholeskyTransform, which transform_to and AutoDelta use)"
             )
-        return super().log_abs_det_jacobian(x, y)
+        return with_shortcut(kernels.find("entropic_log_det", self._plan, x, y), self._plain_log_det, x, y)
 
     def _factor(self, x: Tensor) -> Tensor:
         plan = self._plan.on(x.device)

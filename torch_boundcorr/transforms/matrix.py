@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from ..constraints import BoundedCorrMatrix, StructuredConstraint
 from ..precision import narrowed, result_dtype, widened
 from ..sites import note_origin
 from ..structure import Structure, find_centre
-from ..tracing import is_transformed
 from .base import CorrCholeskyMap, StructuredTransform
+from .byproducts import Byproducts
 
 __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
 
@@ -57,7 +56,7 @@ class CorrMatrixTransform(StructuredTransform):
         super().__init__(constraint, cache_size)
         self._to_factor = to_factor
         # A rounded C has lost its small eigenvalues, so the log-det needs L. Keeping it saves a second solve.
-        self._factors = WeakIdKeyDictionary()
+        self._factors = Byproducts()
 
     def _arguments(self) -> tuple[Any, ...]:
         return self.codomain, self._to_factor
@@ -65,19 +64,18 @@ class CorrMatrixTransform(StructuredTransform):
     def _call(self, x: Tensor) -> Tensor:
         factor = self._to_factor(widened(x))
         matrix = narrowed(to_matrix(factor, self.codomain, result_dtype(x)), x)
-        if not is_transformed():
-            self._factors[matrix] = factor
+        self._factors.keep(x, matrix, factor)
         note_origin(matrix, self.codomain)
         return matrix
 
     def _inverse(self, y: Tensor) -> Tensor:
-        self.inverse_shape(y.shape)
+        self.codomain._require_shape(y.shape)
         return self._spoil_outside(self._to_factor._unchecked_inverse(factorise(y), like=y), y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        self.inverse_shape(y.shape)
+        self.codomain._require_shape(y.shape)
         wide = widened(x)
-        factor = None if is_transformed() else self._factors.get(y)
+        factor = self._factors.take(x, y)
         if factor is None:
             factor = self._to_factor(wide)
         log_det = self._to_factor.log_abs_det_jacobian(wide, factor)

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..constraints import BoundedCorrCholesky
 from ..structure import Constants, Structure, find_centre
 from .base import CorrCholeskyMap, log_sigmoid_slope
+from .shortcut import with_shortcut
 
 __all__ = ["RadialCorrCholeskyTransform"]
 
@@ -59,12 +61,12 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         tensor(True)
     """
 
-    _kernel_name = "radial"
-    _plan: RadialPlan
-
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
         self._plan = _radial_plan(constraint._structure)
+
+    def _fast_call(self, x: Tensor) -> Tensor:
+        return with_shortcut(kernels.find("radial_factor", self._plan, x), self._plain_call, x)
 
     def _factor(self, x: Tensor) -> Tensor:
         tensors = self._tensors.on(x.device)

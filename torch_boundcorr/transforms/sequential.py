@@ -5,9 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..constraints import BoundedCorrCholesky
 from .base import CorrCholeskyMap, log_sigmoid_slope
+from .byproducts import Byproducts
 from .sequential_plan import SequentialPlan, sequential_plan
+from .shortcut import with_shortcut
 
 __all__ = ["SequentialCorrCholeskyTransform"]
 
@@ -36,12 +39,27 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
         tensor([-4.7082,    -inf])
     """
 
-    _kernel_name = "sequential"
-    _plan: SequentialPlan
-
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
         self._plan = sequential_plan(constraint._structure)
+        self._log_dets = Byproducts()
+
+    def _fast_call(self, x: Tensor) -> Tensor:
+        # The kernel gets the log-det almost free, and one node in the graph costs much less than two.
+        kernel = kernels.find("sequential_factor_and_log_det", self._plan, x)
+        if kernel is None:
+            return self._plain_call(x)
+        factor, log_det = with_shortcut(kernel, self._plain_call_and_log_det, x)
+        self._log_dets.keep(x, factor, log_det)
+        return factor
+
+    def _plain_call_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        factor = self._plain_call(x)
+        return factor, self._plain_log_det(x, factor)
+
+    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
+        log_det = self._log_dets.take(x, y)
+        return self._plain_log_det(x, y) if log_det is None else log_det
 
     def _factor(self, x: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)

@@ -54,6 +54,7 @@ class SequentialPlan(Constants):
         self.structure = structure
         self.lower, self.upper = self.tensor(lower), self.tensor(upper)
         self.cells = self.tensor((rows * dim + columns)[first])
+        self.deciding_row, self.deciding_column = self.tensor(rows[first]), self.tensor(columns[first])
         self.has_partners = bool(is_partner.any())
         self.partner_cells = self.tensor((rows * dim + columns)[is_partner])
         self.partner_of = self.tensor(parameters[is_partner])

@@ -10,17 +10,17 @@ from ..tracing import is_batched, is_transformed, opaque
 
 __all__ = ["Pullback", "with_shortcut"]
 
-#: Takes the gradient of the output to the gradients of the inputs.
-Pullback = Callable[[Tensor], tuple[Tensor, ...]]
-Fast = Callable[..., tuple[Tensor, Pullback]]
-Plain = Callable[..., Tensor]
+#: Takes the gradients of the outputs to those of the inputs.
+Pullback = Callable[..., tuple[Tensor, ...]]
+Fast = Callable[..., tuple[Any, ...]]
+Plain = Callable[..., Any]
 
 
-def with_shortcut(fast: Fast | None, plain: Plain, *inputs: Tensor) -> Tensor:
-    """``plain(*inputs)``, with the value and the first derivative taken from ``fast`` if there is one.
+def with_shortcut(fast: Fast | None, plain: Plain, *inputs: Tensor) -> Any:
+    """``plain(*inputs)``, with the values and first derivatives taken from ``fast`` if there is one.
 
-    ``fast`` returns the same value and a pullback, which is called only if some input requires grad.
-    Higher derivatives and torch's function transforms go through ``plain``.
+    ``plain`` returns one tensor or a tuple. ``fast`` returns the same tensors and then their pullback, which is
+    called only if some input requires grad. Higher derivatives and torch's function transforms use ``plain``.
     """
     if fast is None or is_transformed():
         return plain(*inputs)
@@ -31,20 +31,20 @@ def with_shortcut(fast: Fast | None, plain: Plain, *inputs: Tensor) -> Tensor:
 
 class _Shortcut(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, fast: Fast, plain: Plain, *inputs: Tensor) -> Tensor:
-        output, ctx.pullback = opaque(fast, *inputs)
+    def forward(ctx: Any, fast: Fast, plain: Plain, *inputs: Tensor) -> Any:
+        *outputs, ctx.pullback = opaque(fast, *inputs)
         ctx.plain = plain
         ctx.save_for_backward(*inputs)
-        return output
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors  # raises if one was changed in place
         needs_graph = torch.is_grad_enabled()
-        if not (needs_graph or is_batched(grad) or is_transformed()):
-            return None, None, *ctx.pullback(grad)
+        if not (needs_graph or any(map(is_batched, grads)) or is_transformed()):
+            return None, None, *ctx.pullback(*grads)
         with torch.enable_grad():
             # One input may descend from another. Fresh views keep their partial derivatives apart.
             views = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in inputs]
-            output = ctx.plain(*views)
-        return None, None, *torch.autograd.grad(output, views, grad, create_graph=needs_graph)
+            outputs = ctx.plain(*views)
+        return None, None, *torch.autograd.grad(outputs, views, grads, create_graph=needs_graph)

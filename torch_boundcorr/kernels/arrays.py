@@ -1,0 +1,52 @@
+"""Take tensors to the arrays that kernels work on, and back. This is on the hot path, so it avoids copies."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..structure import tensors_of
+from ..structure.core import Array
+
+__all__ = ["Result", "factor_result", "plan_arrays", "to_batch", "to_tensor"]
+
+#: One or more values, and then their pullback.
+Result = tuple[Any, ...]
+
+
+@lru_cache(maxsize=128)
+def plan_arrays(kind: Any, plan: Any) -> Any:
+    """A kernel's named tuple, with each field taken from the map's plan or else from its structure's tensors."""
+    tensors = tensors_of(plan.structure)
+    fields = {name: getattr(plan if hasattr(plan, name) else tensors, name) for name in kind._fields}
+    fields["slot"] = fields["slot"].view(tensors.dim, tensors.dim)
+    return kind(*(value.numpy() if isinstance(value, Tensor) else value for value in fields.values()))
+
+
+def to_batch(tensor: Tensor, *event_shape: int) -> Array:
+    """A contiguous float64 array with one batch axis. It may share the tensor's memory."""
+    array = (tensor.float() if tensor.dtype is torch.bfloat16 else tensor).numpy(force=True)
+    return np.ascontiguousarray(array, np.float64).reshape(-1, *event_shape)
+
+
+def to_tensor(array: Array, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    tensor = torch.from_numpy(array.reshape(shape))
+    return tensor if like.dtype is torch.float64 else tensor.float()
+
+
+def factor_result(x: Tensor, factor: Array, backward: Callable[[Array, Array], None]) -> Result:
+    """``backward(factor_grad, x_grad)`` may overwrite the first and must fill the second, which starts as zeros.
+
+    The result may share ``factor``'s memory, so ``backward`` must not read that.
+    """
+    (size, dim, _), shape = factor.shape, x.shape
+
+    def pullback(grad: Tensor) -> tuple[Tensor]:
+        x_grad = np.zeros((size, shape[-1]))
+        backward(to_batch(grad, dim, dim).copy(), x_grad)
+        return (to_tensor(x_grad, shape, x),)
+
+    return to_tensor(factor, (*shape[:-1], dim, dim), x), pullback

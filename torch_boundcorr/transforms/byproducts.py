@@ -1,0 +1,37 @@
+"""Hand something from ``t(x)`` on to the ``t.log_abs_det_jacobian(x, y)`` that usually follows it.
+
+Pyro makes the two calls with no cache, so without this some work would be done twice.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..tracing import is_transformed
+
+__all__ = ["Byproducts"]
+
+
+class Byproducts:
+    """An entry lives no longer than its y. It is given out once, and only if recomputing it would give the same."""
+
+    def __init__(self) -> None:
+        self._entries = WeakIdKeyDictionary()
+
+    def keep(self, x: Tensor, y: Tensor, byproduct: Tensor) -> None:
+        if not is_transformed():
+            self._entries[y] = x, _conditions(x, y), byproduct
+
+    def take(self, x: Tensor, y: Tensor) -> Tensor | None:
+        if is_transformed():
+            return None
+        source, conditions, byproduct = self._entries.pop(y, (None, None, None))
+        return byproduct if source is x and conditions == _conditions(x, y) else None
+
+
+def _conditions(x: Tensor, y: Tensor) -> Any:
+    if x.is_inference() or y.is_inference():  # these count no changes, so they match nothing
+        return object()
+    return x._version, y._version, x.requires_grad and torch.is_grad_enabled(), torch.jit.is_tracing()
