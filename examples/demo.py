@@ -26,19 +26,19 @@ def load_answers() -> Tensor:
 
 def model(answers: Tensor, method: str = "auto") -> None:
     rows, dim = answers.shape
-    mean = pyro.sample("mean", dist.Normal(0.0, 1.0).expand([dim]).to_event(1))
     scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5).expand([dim]).to_event(1))
     factor = pyro.sample("L", bc.BoundedLKJCholesky(dim, 2.0, lower=0.0, method=method))
     with pyro.plate("rows", rows):
-        pyro.sample("answers", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor), obs=answers)
+        pyro.sample("answers", dist.MultivariateNormal(torch.zeros(dim), scale_tril=scale[..., None] * factor), obs=answers)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--method", default="auto", choices=["auto", "sequential", "entropic"])
     options = parser.parse_args()
 
+    torch.set_num_threads(1)  # matrices this small gain nothing from more
     pyro.set_rng_seed(0)
     answers = load_answers()
     mcmc = MCMC(NUTS(model), options.draws, warmup_steps=options.draws // 2)

@@ -1,6 +1,10 @@
 """The structures and maps that the tests share."""
 
 import json
+import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -82,3 +86,32 @@ def assert_meets(arguments, factor, tolerance):
     labels = arguments["groups"][np.tril_indices(arguments["dim"], -1)]
     for label in set(labels) - {0}:
         assert np.ptp(values[..., labels == label], axis=-1).max() < 2 * tolerance
+
+
+def moment_arguments(case):
+    """The prior's arguments for a case in prior_moments.json."""
+    arguments = {name: case[name] for name in ("dim", "concentration", "lower", "upper", "groups")}
+    return arguments | {"fixed": {(i, j): value for i, j, value in case["fixed"]}}
+
+
+def assert_moments(values, case, effective=None):
+    """Compare draws of the correlations with a case in prior_moments.json, to 4.5 standard errors.
+
+    ``effective`` gives the effective number of draws in a series, if they are not independent.
+    """
+    mean, sd = torch.tensor(case["mean"]), torch.tensor(case["sd"])
+    # The second moment is taken about the reference mean, so the reference's own error adds to both.
+    for series, expected in ((values, mean), ((values - mean) ** 2, sd**2)):
+        free = series[:, sd > 0]
+        error = free.std(0) / (len(free) if effective is None else effective(free)) ** 0.5
+        assert ((free.mean(0) - expected[sd > 0]).abs() < 4.5 * (error**2 + case["standard_error"] ** 2) ** 0.5).all()
+    assert ((values - mean)[:, sd == 0].abs() < 1e-9).all()
+
+
+def run_python(code, *arguments, **environment):
+    """Run code in a new process that can import this folder's modules, and return what it printed."""
+    environment = os.environ | {"PYTHONPATH": str(DATA.parent)} | environment
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400, check=False)
+    assert result.returncode == 0, result.stderr
+    return result

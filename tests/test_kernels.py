@@ -1,0 +1,119 @@
+"""The compiled kernels agree with plain torch, and load well wherever the package is installed."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from structures import MAPS, MIXED, random_structure, run_python
+from torch.distributions import transform_to
+from torch.testing import assert_close
+
+import torch_boundcorr as bc
+
+SWITCH = "TORCH_BOUNDCORR_KERNELS"
+LARGE = {
+    "dim 26": {"dim": 26, "lower": 0.0},
+    "dim 26, known": {"dim": 26, "fixed": np.where(np.arange(325) % 7, np.nan, 0.0)},
+    "dim 16, Toeplitz": {"dim": 16, "groups": bc.patterns.toeplitz(16)},
+}
+RADIAL_CALL = """
+    import sys, torch, torch_boundcorr as bc
+    constraint = bc.bounded_corr_cholesky(3, lower=0.0)
+    assert constraint.check(torch.distributions.transform_to(constraint)(torch.ones(3)))
+    print(bc.__file__, sys.modules.get("numba") is not None)
+"""
+
+
+def results(transform, x):
+    x = x.clone().requires_grad_()
+    factor = transform(x)
+    log_det = transform.log_abs_det_jacobian(x, factor)
+    weights = torch.arange(factor.numel()).sin().view_as(factor)
+    factor_grad = torch.autograd.grad(factor, x, weights, retain_graph=True)
+    return factor, log_det, factor_grad, torch.autograd.grad(log_det, x, torch.arange(1.0, len(x) + 1))
+
+
+@pytest.mark.parametrize("name", MAPS)
+@pytest.mark.parametrize(
+    "arguments", [*(random_structure(seed)[0] for seed in range(25)), *LARGE.values()], ids=[*range(25), *LARGE]
+)
+def test_kernels_agree_with_plain_torch(name, arguments, monkeypatch):
+    constraint = bc.bounded_corr_cholesky(**arguments)
+    transform = MAPS[name](constraint)
+    x = transform.inv(transform_to(constraint)(0.7 * torch.randn(4, constraint.num_free)))
+    x[0] = 0
+    monkeypatch.setenv(SWITCH, "1")
+    compiled = results(transform, x)
+    monkeypatch.setenv(SWITCH, "0")
+    assert_close(compiled, results(transform, x), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_the_switch_decides_what_runs(name, monkeypatch):
+    transform, x = MAPS[name](bc.bounded_corr_cholesky(**MIXED)), torch.zeros(4, requires_grad=True)
+    for setting in ("1", "0"):
+        monkeypatch.setenv(SWITCH, setting)
+        assert ("Shortcut" in transform(x).grad_fn.name()) == (setting == "1")
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_threads_change_nothing(name):
+    transform, x = MAPS[name](bc.bounded_corr_cholesky(10, lower=-0.5)), 0.3 * torch.randn(1101, 45)
+    expected = results(transform, x)
+    torch.set_num_threads(3)
+    assert_close(results(transform, x), expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_changing_an_output_cannot_corrupt_a_gradient(name):
+    transform, x = MAPS[name](bc.bounded_corr_cholesky(**MIXED)), torch.full((4,), 0.3, requires_grad=True)
+    expected = torch.autograd.grad((2 * transform(x)).sum(), x)
+    assert_close(torch.autograd.grad(transform(x).mul_(2).sum(), x), expected)
+
+
+class Factors(torch.utils.data.Dataset):
+    def __init__(self, transform):
+        self.transform = transform
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        return self.transform(torch.full((300, 45), index / 2, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_data_loaders(start_method):
+    torch.set_num_threads(2)
+    data = Factors(bc.EntropicCorrCholeskyTransform(bc.bounded_corr_cholesky(10, lower=0.0)))
+    expected = [data[0], data[1]]  # the parent has used threads before it forks
+    loader = torch.utils.data.DataLoader(data, None, num_workers=1, multiprocessing_context=start_method, timeout=200)
+    assert_close(list(loader), expected)
+
+
+def test_without_numba_plain_torch_serves():
+    code = "\n    import sys; sys.modules['numba'] = None" + RADIAL_CALL
+    result = run_python(code)
+    assert result.stdout.split()[-1] == "False" and not result.stderr
+
+
+def test_one_line_announces_a_compilation_and_the_cache_spares_the_next(tmp_path):
+    first, second = (run_python(RADIAL_CALL, NUMBA_CACHE_DIR=str(tmp_path), **{SWITCH: "1"}) for _ in range(2))
+    assert first.stderr.count("\n") == 1 and "compiling" in first.stderr
+    assert second.stdout.split()[-1] == "True" and not second.stderr
+
+
+def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
+    package = tmp_path / "torch_boundcorr"
+    shutil.copytree(Path(bc.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # Permissions do not stop root, but a file in the way of each cache folder stops everyone.
+    blocker = package / "kernels" / "__pycache__"
+    blocker.touch()
+    places = {name: os.fspath(blocker) for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    code = "\n    import sys; sys.path.insert(0, sys.argv[1])" + RADIAL_CALL
+    result = run_python(code, tmp_path, **places, **{SWITCH: "1"})
+    assert result.stdout.split() == [str(package / "__init__.py"), "True"]
+    assert not list(tmp_path.rglob("*.nbi"))
