@@ -184,8 +184,8 @@ def test_a_trace_holds_far_from_where_it_was_made(mixed):
 def test_constants_first_made_in_inference_mode_serve_later_gradients(kind):
     with torch.inference_mode():
         transform = kind(bc.bounded_corr_cholesky(3, lower=-0.123, upper=len(kind.__name__) / 40))
-        expected = both(transform)(torch.ones(3))
-    x = torch.ones(3, requires_grad=True)
+        expected = both(transform)(torch.tensor([0.5, 1.0, 0.2]))
+    x = torch.tensor([0.5, 1.0, 0.2], requires_grad=True)
     assert_close(both(transform)(x), expected)
     assert gradcheck(both(transform), x)
 

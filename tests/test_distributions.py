@@ -31,7 +31,7 @@ def by_chains(prior, size):
 
 def by_proposal(propose):
     def draw(prior, size):
-        concentration = np.full(100 * size, prior.concentration.item())
+        concentration = np.full(250 * size, prior.concentration.item())
         factors, accepted = propose(prior.support._structure, concentration, np.random.default_rng(0))
         assert accepted.sum() > 500
         return torch.tensor(factors[accepted])

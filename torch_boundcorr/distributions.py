@@ -2,12 +2,14 @@
 
 import math
 import numbers
+import weakref
 from functools import lru_cache
 from typing import Any
 
 import torch
 from pyro.distributions import TorchDistribution
-from pyro.poutine.runtime import am_i_wrapped
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -28,6 +30,8 @@ class _RestrictedLKJ(TorchDistribution):
 
     arg_constraints = {"concentration": constraints.positive}
     _constraint_factory: Any
+    #: The handler that was tracing the model when this was built, if there was one. See `sites`.
+    _run: Any = None
     #: A density on factors carries the Jacobian of L → C, which has L[j,j] once for each entry below it.
     _is_on_factors: bool
 
@@ -45,7 +49,10 @@ class _RestrictedLKJ(TorchDistribution):
         validate_args: bool | None = None,
     ) -> None:
         support = self._constraint_factory(dim, lower, upper, fixed=fixed, groups=groups, method=method, names=names)
-        self._set_up(as_site_support(support) if am_i_wrapped() else support, concentration, validate_args)
+        run = next((handler for handler in reversed(_PYRO_STACK) if isinstance(handler, TraceMessenger)), None)
+        if run is not None:
+            support, self._run = as_site_support(support), weakref.ref(run)
+        self._set_up(support, concentration, validate_args)
 
     def _set_up(self, support: StructuredConstraint, concentration: Any, validate_args: bool | None) -> None:
         self._support = support
@@ -94,11 +101,12 @@ class _RestrictedLKJ(TorchDistribution):
 
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
-        made_for = origin(value) if self._support._is_site_support else None
+        made_for = origin(value) if self._run else None
         if made_for == self._support._structure:
             # The map has vouched for it, and flags a dead end itself, with a log-det of −inf.
             return self._log_density(value)
-        if made_for is not None and not am_i_wrapped():
+        # Pyro scores sites after the run. During it, the model may score any value under any prior it likes.
+        if made_for is not None and self._run() not in _PYRO_STACK:
             raise ValueError(
                 f"this site's support is now {self._support}, but inference began with another. Bounds, known "
                 "values and ties cannot depend on a latent variable or change between runs of a model: Pyro "
