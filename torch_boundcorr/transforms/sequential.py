@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import kernels
 from ..constraints import BoundedCorrCholesky
@@ -64,15 +65,17 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
     def _factor(self, x: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)
         x = x.clamp(-plan.max_input, plan.max_input)
-        cells = tensors.spread(x).tril(-1)
-        # Each entry takes a share, its partial correlation, of what is left of its row's length.
-        tail = cells[..., len(plan.columns) :] / 2
-        shares, log_shrinks, dead = _restricted_columns(x, cells, plan)
-        share = torch.cat([*shares, tail.tanh()], -1) + tensors.identity
-        log_shrink = torch.cat([*log_shrinks, -tail.cosh().log()], -1)
-        log_length = torch.nn.functional.pad(log_shrink[..., :-1], (1, 0)).cumsum(-1)
-        factor = share * log_length.exp().clamp(min=plan.min_length)
-        return torch.where(dead[..., None, None], plan.dead_end, factor)
+        entries = pad(x, (0, 1))[..., plan.slot_by_column]
+        # Each entry takes a share p, its partial correlation, of what is left of its row's length.
+        tail = entries[..., plan.num_walked :] / 2
+        share, log_shrink = tail.tanh(), -tail.cosh().log()
+        if plan.columns:
+            shares, shrinks, dead = _walk_columns(x, entries[..., : plan.num_walked], plan)
+            share, log_shrink = torch.cat([shares, share], -1), torch.cat([shrinks.log(), log_shrink], -1)
+        share, log_shrink = (pad(values, (0, 1))[..., plan.position] for values in (share, log_shrink))
+        length = pad(log_shrink[..., :-1], (1, 0)).cumsum(-1).exp().clamp(min=plan.min_length)
+        factor = (share + tensors.identity) * length
+        return torch.where(dead[..., None, None], plan.dead_end, factor) if plan.columns else factor
 
     def _coordinates(self, factor: Tensor, resolution: float) -> Tensor:
         plan = self._plan.on(factor.device)
@@ -106,49 +109,43 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
         return (log_slopes.sum(-1) - tensors.log_stretch(factor)).masked_fill(dead | empty.any(-1), -math.inf)
 
 
-def _restricted_columns(
-    x: Tensor, cells: Tensor, plan: SequentialPlan
-) -> tuple[list[Tensor], list[Tensor], Tensor]:
-    """Walk the columns up to the last restricted one.
+def _walk_columns(x: Tensor, entries: Tensor, plan: SequentialPlan) -> tuple[Tensor, Tensor, Tensor]:
+    """Walk the columns up to the last restricted one, whose inputs ``entries`` lists column by column.
 
-    Returns each column's shares p and log √(1 − p²), and which batch elements met a dead end.
+    Returns their shares p and √(1 − p²), and which batch elements met a dead end. The two ends of a range lie
+    along the second axis from the last, which halves the number of operations.
     """
-    shares, log_shrinks = [], []
-    dead = torch.zeros_like(x[..., 0], dtype=torch.bool)
-    if not plan.columns:
-        return [], [], dead
-    rises, falls = cells.sigmoid().unbind(-1), (-cells).sigmoid().unbind(-1)
-    length, gram = torch.ones_like(rises[0]), torch.zeros_like(cells)
-    tie_rise = x[..., plan.tie_parameters].sigmoid()
-    tie_lower, tie_upper = plan.tie_lower.expand_as(tie_rise), plan.tie_upper.expand_as(tie_rise)
+    weights = (entries[..., None, :] * plan.signs).sigmoid().split([column.size for column in plan.columns], -1)
+    length = x.new_ones(x.shape[:-1] + (1, plan.structure.dim))
+    gram = x.new_zeros(x.shape[:-1] + (plan.structure.dim,) * 2)
+    tie_weights = (x[..., None, plan.tie_parameters] * plan.signs).sigmoid()
+    tie_ends = plan.tie_bounds.expand_as(tie_weights)
+    walked = []
 
-    for j, column in enumerate(plan.columns):
-        implied, reach = gram[..., 1:, 0], length[..., 1:] * length[..., :1]
-        lower, upper = column.lower, column.upper
+    for column, weight in zip(plan.columns, weights, strict=True):
+        pivot, length = length.split([1, column.size], -1)
+        implied, reach, bounds = gram[..., :1, 1:], length * pivot, column.bounds
         if column.has_ties:
-            opened = column.opened_tie.expand_as(implied)
-            tie_lower = tie_lower.scatter_reduce(-1, opened, implied - reach, "amax")
-            tie_upper = tie_upper.scatter_reduce(-1, opened, implied + reach, "amin")
-            lower = torch.where(column.is_tied, tie_lower[..., column.tie], lower)
-            upper = torch.where(column.is_tied, tie_upper[..., column.tie], upper)
-            value = torch.lerp(tie_lower, tie_upper, tie_rise)
-            tie_lower = torch.where(column.decides, value, tie_lower)
-            tie_upper = torch.where(column.decides, value, tie_upper)
+            # With the lower end negated, one minimum narrows both.
+            limits = plan.signs * implied + reach
+            opened = column.opened_tie.expand_as(limits)
+            tie_ends = plan.signs * (plan.signs * tie_ends).scatter_reduce(-1, opened, limits, "amin")
+            bounds = torch.where(column.is_tied, tie_ends[..., column.tie], bounds)
+            tie_ends = torch.where(column.decides, (tie_ends * tie_weights).sum(-2, keepdim=True), tie_ends)
 
-        low, high = ((lower - implied) / reach).clamp(min=-1), ((upper - implied) / reach).clamp(max=1)
-        blocked = (low >= 1) | (high <= -1) | (low > high)
-        dead = dead | blocked.any(-1)
-        low, high = low.masked_fill(blocked, 0.0), high.masked_fill(blocked, 0.0)
-        below, above = (high - low) * rises[j][..., j + 1 :], (high - low) * falls[j][..., j + 1 :]
-        share = low + below
-        shrink = ((1 + low + below) * (1 - high + above)).sqrt()
+        ends = ((bounds - implied) / reach).clamp(-1, 1)
+        # 1 − p, 1 + p and p, each averaged over the ends on its own, so that neither of the first two cancels.
+        parts = torch.addcmul(plan.intercepts, plan.slopes, ends[..., None, :, :]) * weight[..., None, :, :]
+        minus, plus, share = parts.sum(-2).split(1, -2)
+        shrink = (plus * minus).clamp(min=1e-200).sqrt()
+        entry = share * length
+        gram = torch.addcmul(gram[..., 1:, 1:], entry.mT, entry)
+        length = (length * shrink).clamp(min=plan.min_length)
+        walked.append((share, shrink, ends.detach()))
 
-        entries = share * length[..., 1:]
-        gram = torch.addcmul(gram[..., 1:, 1:], entries[..., :, None], entries[..., None, :])
-        length = (length[..., 1:] * shrink).clamp(min=plan.min_length)
-        shares.append(torch.nn.functional.pad(share, (j + 1, 0))[..., None])
-        log_shrinks.append(torch.nn.functional.pad(shrink.log(), (j + 1, 0))[..., None])
-    return shares, log_shrinks, dead
+    shares, shrinks, ends = (torch.cat(pieces, -1) for pieces in zip(*walked, strict=True))
+    low, high = ends.unbind(-2)
+    return shares[..., 0, :], shrinks[..., 0, :], ((low >= 1) | (high <= -1) | (low > high)).any(-1)
 
 
 def _remaining_squares(factor: Tensor, plan: SequentialPlan) -> Tensor:

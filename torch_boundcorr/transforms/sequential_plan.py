@@ -16,9 +16,10 @@ _UNBOUNDED = 3.0
 class _Column(Constants):
     """The entries below the diagonal in one column. Ties are numbered from 0; one extra number means none."""
 
-    def __init__(self, lower: Array, upper: Array, tie: Array, opens: Array, num_ties: int) -> None:
+    def __init__(self, num_ties: int, lower: Array, upper: Array, tie: Array, opens: Array) -> None:
         super().__init__()
-        self.lower, self.upper = self.tensor(lower), self.tensor(upper)
+        self.size = len(tie)
+        self.bounds = self.tensor(np.stack([lower, upper]))
         self.has_ties = bool((tie < num_ties).any())
         if self.has_ties:
             self.tie = self.tensor(tie)
@@ -62,15 +63,25 @@ class SequentialPlan(Constants):
 
         ties = np.flatnonzero(structure.counts > 1)
         self.tie_parameters = self.tensor(np.append(ties, 0))
-        self.tie_lower = self.tensor(np.append(lower[ties], -1.0))
-        self.tie_upper = self.tensor(np.append(upper[ties], 1.0))
+        self.tie_bounds = self.tensor(np.stack([np.append(lower[ties], -1.0), np.append(upper[ties], 1.0)]))
         tie = np.where(structure.tied, np.searchsorted(ties, slot), len(ties))
         per_cell = (structure.matrix(lower), structure.matrix(upper), tie, opens)
         restricted = np.flatnonzero(np.tril(structure.restricted).any(0))
         self.columns = [
-            _Column(*(array[j + 1 :, j] for array in per_cell), num_ties=len(ties))  # type: ignore[misc]
+            _Column(len(ties), *(array[j + 1 :, j] for array in per_cell))
             for j in range(restricted.max(initial=-1) + 1)
         ]
+        self.num_walked = sum(column.size for column in self.columns)
+
+        # The entries below the diagonal, listed column by column, and each cell's place in that list.
+        by_column = np.triu_indices(dim, 1)[::-1]
+        position = np.full((dim, dim), len(by_column[0]))
+        position[by_column] = np.arange(len(by_column[0]))
+        self.slot_by_column, self.position = self.tensor(slot[by_column]), self.tensor(position)
+        self.signs = self.tensor(np.array([[-1.0], [1.0]]))
+        #: These take p to 1 − p, 1 + p and p.
+        self.intercepts = self.tensor(np.array([1.0, 1.0, 0.0])[:, None, None])
+        self.slopes = self.tensor(np.array([-1.0, 1.0, 1.0])[:, None, None])
 
 
 def _outsider(structure: Structure) -> Array:
