@@ -29,7 +29,9 @@ def model(answers: Tensor, method: str = "auto") -> None:
     scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5).expand([dim]).to_event(1))
     factor = pyro.sample("L", bc.BoundedLKJCholesky(dim, 2.0, lower=0.0, method=method))
     with pyro.plate("rows", rows):
-        pyro.sample("answers", dist.MultivariateNormal(torch.zeros(dim), scale_tril=scale[..., None] * factor), obs=answers)
+        pyro.sample(
+            "answers", dist.MultivariateNormal(torch.zeros(dim), scale_tril=scale[..., None] * factor), obs=answers
+        )
 
 
 def main() -> None:

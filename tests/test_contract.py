@@ -114,7 +114,11 @@ def test_a_transform_is_a_value(transform):
     y = cached(x.requires_grad_())
     assert cached == transform and hash(cached) == hash(transform) and cached.inv(y) is x and cached(x) is y
     assert transform.with_cache(0) is transform and transform.inv.inv is transform
-    for restored in (pickle.loads(pickle.dumps(cached)), copy.deepcopy(cached), pickle.loads(pickle.dumps(cached.inv)).inv):
+    for restored in (
+        pickle.loads(pickle.dumps(cached)),
+        copy.deepcopy(cached),
+        pickle.loads(pickle.dumps(cached.inv)).inv,
+    ):
         assert restored == transform and torch.equal(restored(x), y)
     assert transform != type(transform)(bc.bounded_corr_cholesky(7))
 

@@ -149,7 +149,9 @@ def normal_guide(rows):
     return {"L": pyro.sample("L", dist.TransformedDistribution(normal, biject_to(CONSTRAINT)))}
 
 
-@pytest.mark.parametrize("make", [lambda: point_guide, ModuleGuide, lambda: normal_guide], ids=["param", "module", "normal"])
+@pytest.mark.parametrize(
+    "make", [lambda: point_guide, ModuleGuide, lambda: normal_guide], ids=["param", "module", "normal"]
+)
 def test_hand_written_guides(make):
     guide, rows = make(), data()
     fit(model, guide, rows)

@@ -82,7 +82,7 @@ class _RestrictedLKJ(TorchDistribution):
         return self._support
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
-        new = object.__new__(type(self)) if _instance is None else _instance
+        new: Any = object.__new__(type(self)) if _instance is None else _instance
         vars(new).update(vars(self), _batch_shape=torch.Size(batch_shape))
         new.concentration = self.concentration.expand(batch_shape)
         return new

@@ -38,7 +38,7 @@ class _MappedModule(torch.nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """JSON as a tensor of bytes, which ``weights_only=True`` and tensor-only file formats accept."""
-        structure = {"dim": self.constraint.dim, "names": self.constraint.names}
+        structure: dict[str, Any] = {"dim": self.constraint.dim, "names": self.constraint.names}
         for name, value in self.constraint._structure.arguments().items():
             structure[name] = list(value.items()) if isinstance(value, dict) else value
         text = json.dumps({"format": FORMAT, "map": self.method, "structure": structure})

@@ -21,7 +21,7 @@ def _lags(dim: int) -> Array:
     return abs(positions[:, None] - positions)
 
 
-def blocks(labels: Iterable[Any], *, tie_between: bool = True) -> Any:
+def blocks(labels: Any, *, tie_between: bool = True) -> Any:
     """``groups`` with one correlation within each block of variables, and one between each two blocks.
 
     Args:
@@ -38,7 +38,7 @@ def blocks(labels: Iterable[Any], *, tie_between: bool = True) -> Any:
     if isinstance(labels, (dict, set, frozenset)):
         raise ValueError(f"labels must be a sequence in the variables' order or a pandas Series, but is {labels!r}")
     listed = labels.tolist() if hasattr(labels, "tolist") else list(labels)
-    missing = labels.isna().tolist() if is_series(labels) else [x is None or x != x for x in listed]  # type: ignore[attr-defined]
+    missing = labels.isna().tolist() if is_series(labels) else [x is None or x != x for x in listed]
     if any(missing):
         raise ValueError(f"labels: variable {missing.index(True)} has no block: {listed[missing.index(True)]}")
     numbers: dict[Any, int] = {}
@@ -46,7 +46,7 @@ def blocks(labels: Iterable[Any], *, tie_between: bool = True) -> Any:
     larger, smaller = np.maximum.outer(block, block), np.minimum.outer(block, block)
     is_tied = (_lags(len(block)) > 0) & (tie_between | (larger == smaller))
     groups = np.where(is_tied, larger * (larger + 1) // 2 + smaller + 1, 0)
-    return _frame(groups, labels.index) if is_series(labels) else groups  # type: ignore[attr-defined]
+    return _frame(groups, labels.index) if is_series(labels) else groups
 
 
 def exchangeable(dim: int) -> Array:
@@ -100,7 +100,9 @@ def signs(matrix: Entries) -> tuple[Any, Any]:
         raise ValueError(f"signs must be a square matrix, but has shape {shape}")
     reader = EntryReader(read_dim(shape[0]), read_names(shape[0], None, {"signs": matrix}))
     values = reader.values("signs", matrix, allow_scalar=False)
-    for entry in np.flatnonzero(~(np.isin(values, (-1, 0, 1)) | np.isnan(values))):
+    valid = np.isin(values, (-1, 0, 1)) | np.isnan(values)
+    if not valid.all():
+        entry = int(valid.argmin())
         raise ValueError(f"signs: entry {reader.name(entry)} is {values[entry]}, but must be 1, -1, 0 or NaN")
     lower = _symmetric(reader, np.where(values > 0, 0.0, -1.0))
     upper = _symmetric(reader, np.where(values < 0, 0.0, 1.0))

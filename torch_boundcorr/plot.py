@@ -80,7 +80,9 @@ def heatmap(draws: Tensor, constraint: StructuredConstraint, *, ax: Any = None) 
     mean = correlation_draws(draws, constraint).mean(0)
     ax, mesh = _triangle(ax, constraint, mean, cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(mesh, ax=ax, shrink=0.7, label="mean correlation")
-    for i, j in zip(*np.tril_indices(constraint.dim, -1), strict=True) if constraint.dim <= _MAX_ANNOTATED_DIM else ():
+    if constraint.dim > _MAX_ANNOTATED_DIM:
+        return ax
+    for i, j in np.argwhere(np.tri(constraint.dim, k=-1)):
         text = f"{round(mean[i, j], 2) + 0.0:.2f}"
         _write(ax, i, j, f"[{text}]" if constraint._structure.known[i, j] else text, abs(mean[i, j]) > 0.6)
     return ax

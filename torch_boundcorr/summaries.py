@@ -49,6 +49,6 @@ def summary(draws: Tensor, constraint: StructuredConstraint, *, prob: float = 0.
     table = {"mean": values.mean(0), "sd": (values - values[0]).std(0)}
     for level in ((1 - prob) / 2, (1 + prob) / 2):
         table[f"{100 * level:.6g}%"] = np.quantile(values, level, axis=0)
-    table["restriction"] = [structure.restriction(i, j) for i, j in zip(rows, columns, strict=True)]
+    table["restriction"] = [structure.restriction(i, j) for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
     index = [rows, columns] if constraint.names is None else [labels[rows], labels[columns]]
     return pandas.DataFrame(table, index=pandas.MultiIndex.from_arrays(index, names=["row", "column"]))

@@ -11,8 +11,8 @@ from ..structure import Structure
 from ..structure.core import Array
 from . import entropic, entropic_volume, radial, sequential
 from .arrays import Result, factor_result, plan_arrays, to_batch, to_tensor
-from .inversion import invert
 from .compiler import run
+from .inversion import invert
 
 __all__ = ["entropic_factor", "entropic_log_det", "radial_factor", "sequential_factor_and_log_det", "serves"]
 

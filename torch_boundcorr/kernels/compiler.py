@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numba
@@ -14,14 +15,14 @@ from ..structure.core import Array
 __all__ = ["helper", "inlined", "kernel", "run"]
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 # Starting a thread costs about as much as this many multiplications.
 _WORK_PER_THREAD = 500_000
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """For functions that only compiled code calls. They are cached as part of their callers."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -30,15 +31,15 @@ def inlined(function: Callable[..., Any]) -> Any:
     Numba optimises a function again inside every function that calls it, directly or not, so the time to compile
     grows with the depth of the calls. An inlined helper adds no depth.
     """
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return _jit(inline="always")(function)
 
 
 def kernel(function: Callable[..., None]) -> Any:
     """For functions that Python calls, through `run`."""
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return _jit(cache=True, no_cfunc_wrapper=True)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return _jit(no_cfunc_wrapper=True)(function)
 
 
 class _Notice(event.Listener):

@@ -141,7 +141,14 @@ def backward(x: Array, factor_grad: Array, log_det_grad: Array, x_grad: Array, p
 
 @inlined
 def _walk_back(
-    plan: Plan, tape: _Tape, factor: Array, grad: Array, log_det_grad: float, by_row: Array, by_tie: Array, rise_grad: Array
+    plan: Plan,
+    tape: _Tape,
+    factor: Array,
+    grad: Array,
+    log_det_grad: float,
+    by_row: Array,
+    by_tie: Array,
+    rise_grad: Array,
 ) -> None:
     """Add the gradient of σ(x) into ``rise_grad``. ``grad`` is overwritten."""
     slot, counts, deciding_row, deciding_column = plan.slot, plan.counts, plan.deciding_row, plan.deciding_column

@@ -57,7 +57,7 @@ class _Geometry:
 def _geometry(structure: Structure, weight: float) -> _Geometry:
     barrier = Barrier.of(structure, weight)
     start = barrier.minimise(find_centre(structure), tolerance=1e-3)
-    directions = [np.eye(1, structure.num_free, tie)[0] for tie in np.flatnonzero(structure.counts > 1)]
+    directions = [np.eye(1, structure.num_free, tie)[0] for tie in np.flatnonzero(structure.counts > 1).tolist()]
     if structure.num_free <= _MAX_HESSIAN:
         hessian = barrier.hessian(start)
         scale = hessian.diagonal() ** -0.5

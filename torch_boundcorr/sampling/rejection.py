@@ -40,7 +40,7 @@ def propose_from_lkj(structure: Structure, concentration: Array, rng: np.random.
         return factors, np.ones(len(factors), dtype=bool)
     rows, columns = structure.first_entries
     free = (factors @ factors.swapaxes(-1, -2))[:, rows, columns]
-    return factors, ((free >= structure.lower) & (free <= structure.upper)).all(-1)
+    return factors, np.asarray(((free >= structure.lower) & (free <= structure.upper)).all(-1))
 
 
 def propose_from_box(structure: Structure, concentration: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -52,9 +52,7 @@ def propose_from_box(structure: Structure, concentration: Array, rng: np.random.
     return factors, definite & (rng.standard_exponential(len(factors)) > -log_density)
 
 
-def fill_by_rejection(
-    structure: Structure, concentration: Array, factors: Array, rng: np.random.Generator
-) -> Array:
+def fill_by_rejection(structure: Structure, concentration: Array, factors: Array, rng: np.random.Generator) -> Array:
     """Write exact draws into ``factors`` while that stays cheap, and return the indices left to fill."""
     pending = np.arange(len(concentration))
     if not (structure.known.any() or structure.tied.any()):

@@ -97,7 +97,7 @@ class Barrier:
             # The ridge keeps the step downhill where rounding has erased the smallest curvatures.
             scaled = hessian * np.outer(scale, scale) + 1e-15 * len(point) ** 0.5 * np.eye(len(point))
             step = scale * np.linalg.solve(scaled, scale * descent)
-        return step, float(np.sqrt(max(step @ descent, 0.0)))
+        return step, float(np.sqrt(max(float(step @ descent), 0.0)))
 
     def _conjugate_gradients(
         self, precision: Array, box_curvature: Array, descent: Array, accuracy: float
@@ -106,19 +106,19 @@ class Barrier:
         diagonal = box_curvature + self.weight * self.collect(np.outer(variances, variances) + precision**2)
         step, residual = np.zeros_like(descent), descent.copy()
         direction = residual / diagonal
-        size = residual @ direction
+        size = first_size = float(residual @ direction)
         gain = 0.0
         for _ in range(min(10 + 2 * len(step), 500)):
             # Jacobi scaling hides flat directions, so the residual must also be small beside the gain so far.
-            if size <= accuracy**2 * min(gain, descent @ (descent / diagonal)):
+            if size <= accuracy**2 * min(gain, first_size):
                 return step, True
             image = box_curvature * direction + self._cone_curvature(precision, direction)
-            curvature = direction @ image
+            curvature = float(direction @ image)
             if not curvature > 0:
                 break
             step += size / curvature * direction
             residual -= size / curvature * image
             gain += size**2 / curvature
-            size, previous = residual @ (residual / diagonal), size
+            size, previous = float(residual @ (residual / diagonal)), size
             direction = residual / diagonal + size / previous * direction
         return step, False

@@ -49,7 +49,7 @@ class EntryReader:
     def entry(self, argument: str, pair: Any) -> int:
         """The entry that a pair of indices or names refers to, in either triangle."""
         try:
-            first, second = () if isinstance(pair, str) else pair
+            first, second = [pair] if isinstance(pair, str) else pair
         except (TypeError, ValueError):
             raise ValueError(f"{argument}: expected a pair (i, j), but found {pair!r}") from None
         j, i = sorted((self._index(argument, pair, first), self._index(argument, pair, second)))

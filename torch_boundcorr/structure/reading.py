@@ -73,8 +73,7 @@ def _entry_intervals(reader: EntryReader, lower: Entries, upper: Entries, fixed:
         )
     if (entry := _first((value < low - _ROUNDING) | (value > high + _ROUNDING))) is not None:
         raise ValueError(
-            f"fixed: entry {reader.name(entry)} is {value[entry]}, "
-            f"outside its bounds [{low[entry]}, {high[entry]}]"
+            f"fixed: entry {reader.name(entry)} is {value[entry]}, outside its bounds [{low[entry]}, {high[entry]}]"
         )
     return np.where(np.isnan(value), low, value), np.where(np.isnan(value), high, value)
 

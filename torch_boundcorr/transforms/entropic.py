@@ -9,8 +9,8 @@ from .base import CorrCholeskyMap
 from .entropic_implicit import solve_correlations
 from .entropic_plan import entropic_plan
 from .entropic_volume import log_volume
-from .spectral import matrix_log
 from .shortcut import with_shortcut
+from .spectral import matrix_log
 
 __all__ = ["EntropicCorrCholeskyTransform"]
 

@@ -1,0 +1,30 @@
+# Each target first sets up .venv, if it has to.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint notebooks benchmark package
+
+.venv/ready: setup.cfg constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,plot,examples,dev]"
+	touch $@
+
+demo: .venv/ready
+	$(BIN)/python examples/demo.py
+
+test: .venv/ready
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: .venv/ready
+	$(BIN)/python notebooks/run.py
+
+benchmark: .venv/ready
+	$(BIN)/python -m benchmarks.speed
+
+package: .venv/ready
+	bash .ci/package

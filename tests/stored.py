@@ -1,0 +1,102 @@
+"""Write and read back everything that users store.
+
+``data/format1`` was written by `write`, and must never be written again: it stands for users' files. A new format
+gets a new folder, and the old ones must go on loading.
+"""
+
+import importlib
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import torch
+from structures import MAPS, MIXED, STRUCTURES
+from torch.distributions import biject_to, transform_to
+from torch.testing import assert_close
+
+import torch_boundcorr as bc
+
+NAMES = ("a", "b", "c", "d")
+X = torch.tensor([0.3, -0.8, 1.1, 0.5], dtype=torch.float64)
+CLOSE = {"rtol": 0, "atol": 1e-10}
+
+
+def plain_objects():
+    factors, matrices = bc.bounded_corr_cholesky(**MIXED, names=NAMES), bc.bounded_corr_matrix(**MIXED)
+    transforms = {name: kind(factors) for name, kind in MAPS.items()} | {"matrix": biject_to(matrices)}
+    return {"factors": factors, "matrices": matrices, **transforms} | {f"{n}.inv": t.inv for n, t in transforms.items()}
+
+
+def heads():
+    constraint = bc.bounded_corr_cholesky(**MIXED)
+    return torch.nn.ModuleList(
+        [bc.nn.CovarianceHead(4, constraint), bc.nn.CorrelationHead(4, constraint, method="entropic")]
+    ).double()
+
+
+def priors():
+    batch = torch.tensor([1.0, 3.0], dtype=torch.float64)
+    return [bc.BoundedLKJCholesky(**MIXED, concentration=2.3), bc.BoundedLKJ(**MIXED, concentration=batch)]
+
+
+def write(folder, with_pyro):
+    folder = Path(folder)
+    if with_pyro:
+        import pyro
+
+        (folder / "priors.pkl").write_bytes(pickle.dumps(priors(), protocol=4))
+        constraint = bc.bounded_corr_cholesky(**MIXED)
+        pyro.param("L", transform_to(constraint)(X), constraint=constraint)
+        pyro.get_param_store().save(folder / "store.pt")
+    (folder / "objects.pkl").write_bytes(pickle.dumps(plain_objects(), protocol=4))
+
+    torch.manual_seed(0)
+    modules = heads()
+    for parameter in modules.parameters():
+        torch.nn.init.normal_(parameter, std=0.5)
+    torch.save(
+        {"state": modules.state_dict(), "outputs": [head(X).detach() for head in modules]},
+        folder / "heads.pt",
+    )
+    torch.save(modules, folder / "whole_heads.pt")
+
+    pairs = []
+    for structure in ("first column", "positive", "tie opens out of order", "mixed"):
+        constraint = bc.bounded_corr_cholesky(**STRUCTURES[structure])
+        for name, kind in (MAPS | {"biject_to": biject_to, "transform_to": transform_to}).items():
+            x = (torch.randn(2, constraint.num_free, dtype=torch.float64) * 0.7).round(decimals=2)
+            pairs.append({"structure": structure, "map": name, "x": x.tolist(), "L": kind(constraint)(x).tolist()})
+    (folder / "pairs.json").write_text("[\n" + ",\n".join(map(json.dumps, pairs)) + "\n]\n")
+
+
+def read(folder, with_pyro):
+    folder = Path(folder)
+    if with_pyro:
+        importlib.import_module("pyro")
+    objects = pickle.loads((folder / "objects.pkl").read_bytes())
+    assert objects == plain_objects() and objects["factors"].names == NAMES
+    for name in (*MAPS, "matrix"):
+        assert_close(objects[f"{name}.inv"](objects[name](X)), X, **CLOSE)
+
+    saved, modules = torch.load(folder / "heads.pt", weights_only=True), heads()
+    modules.load_state_dict(saved["state"])
+    for loaded in (modules, torch.load(folder / "whole_heads.pt", weights_only=False)):
+        assert_close([head(X) for head in loaded], saved["outputs"], **CLOSE)
+
+    for pair in json.loads((folder / "pairs.json").read_text()):
+        kind = (MAPS | {"biject_to": biject_to, "transform_to": transform_to})[pair["map"]]
+        x, factor = (torch.tensor(pair[name], dtype=torch.float64) for name in ("x", "L"))
+        assert_close(kind(bc.bounded_corr_cholesky(**STRUCTURES[pair["structure"]]))(x), factor, **CLOSE)
+
+    assert ("pyro" in sys.modules) == with_pyro
+    if (folder / "store.pt").exists():
+        import pyro
+
+        for loaded, prior in zip(pickle.loads((folder / "priors.pkl").read_bytes()), priors(), strict=True):
+            value = biject_to(prior.support)(X)
+            assert loaded.support == prior.support and loaded.support.check(loaded.sample()).all()
+            assert_close(loaded.log_prob(value), prior.log_prob(value), **CLOSE)
+        pyro.get_param_store().load(folder / "store.pt")
+        assert_close(pyro.param("L"), transform_to(objects["factors"])(X), **CLOSE)
+        assert_close(pyro.param("L").unconstrained(), X, **CLOSE)

@@ -1,0 +1,36 @@
+"""What users store opens in a new process, and goes on meaning the same."""
+
+import pickle
+
+import pytest
+from structures import DATA, MIXED, run_python
+
+import torch_boundcorr as bc
+
+
+def in_new_process(function, folder, with_pyro):
+    code = f"import sys, stored; stored.{function}(sys.argv[1], {with_pyro}); print('done')"
+    assert run_python(code, folder).stdout.strip() == "done"
+
+
+@pytest.mark.parametrize("with_pyro", [False, True])
+def test_files_from_format_1_load(with_pyro):
+    in_new_process("read", DATA / "format1", with_pyro)
+
+
+@pytest.mark.parametrize("written_with_pyro", [False, True])
+def test_files_pass_between_processes_with_and_without_pyro(written_with_pyro, tmp_path):
+    in_new_process("write", tmp_path, written_with_pyro)
+    in_new_process("read", tmp_path, not written_with_pyro)
+
+
+def test_a_pickled_constraint_holds_the_structure_and_no_cache():
+    constraint = bc.bounded_corr_cholesky(**MIXED)
+    assert constraint.__getstate__() == {"format": 1, "structure": MIXED | {"names": None}, "method": "auto"}
+    assert len(pickle.dumps(bc.bounded_corr_cholesky(100, lower=0.0))) < 200
+
+
+def test_a_later_format_is_refused():
+    constraint = bc.bounded_corr_cholesky(**MIXED)
+    with pytest.raises(ValueError, match="saved in format 2.*upgrade"):
+        object.__new__(type(constraint)).__setstate__(constraint.__getstate__() | {"format": 2})
