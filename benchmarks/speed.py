@@ -123,7 +123,7 @@ def measure_growth(name: str, dim: int, batch: int) -> str:
 def print_growth() -> None:
     print(f"\n| dim | batch | {' | '.join(MAPS)} |\n|---|---|---|---|---|")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.speed"])
+    context.set_forkserver_preload(["pyro", "torch_boundcorr"])
     with context.Pool(1, maxtasksperchild=1) as pool:
         for dim, batch in GROWTH:
             cells = [pool.apply(measure_growth, (name, dim, batch)) for name in MAPS]
