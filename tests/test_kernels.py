@@ -15,8 +15,9 @@ import torch_boundcorr as bc
 
 SWITCH = "TORCH_BOUNDCORR_KERNELS"
 LARGE = {
-    "dim 26": {"dim": 26, "lower": 0.0},
-    "dim 26, known": {"dim": 26, "fixed": np.where(np.arange(325) % 7, np.nan, 0.0)},
+    "dim 30": {"dim": 30, "lower": 0.0},
+    "dim 32, known": {"dim": 32, "fixed": np.where(np.arange(496) % 7, np.nan, 0.0)},
+    "dim 14, distant ties": {"dim": 14, "groups": [[(1, 0), (12, 3)], [(5, 2), (11, 10), (9, 0)]]},
     "dim 16, Toeplitz": {"dim": 16, "groups": bc.patterns.toeplitz(16)},
 }
 RADIAL_CALL = """

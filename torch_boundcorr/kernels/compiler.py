@@ -50,7 +50,7 @@ class _Notice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not _Notice.shown:
             _Notice.shown = True
-            print("torch_boundcorr: compiling CPU kernels on first use (up to 20 s)", file=sys.stderr, flush=True)
+            print("torch_boundcorr: compiling CPU kernels on first use (about 15 s)", file=sys.stderr, flush=True)
 
     def on_end(self, _: Any) -> None:
         pass

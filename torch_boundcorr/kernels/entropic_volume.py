@@ -16,7 +16,7 @@ from .dense import all_finite, collect, congruence, has_nan, matmul, spread, tra
 from .eigen import eigh
 from .entropic import Plan, exp_differences, from_spectrum
 
-__all__ = ["assemble", "finish", "prepare", "regroup"]
+__all__ = ["assemble", "finish", "prepare"]
 
 
 @helper
@@ -86,9 +86,12 @@ def prepare(
 
 
 @kernel
-def assemble(pairs: Array, root: Array, out: Array, plan: Plan, pair_of: Array, has_ties: bool) -> None:
+def assemble(pairs: Array, root: Array, out: Array, plan: Plan, pair_of: Array) -> None:
     """Write the lower triangle of M, from W = ``pairs``. ``pair_of[i,k]`` is the index of (ik)."""
     slot, dim, m = plan.slot, len(plan.slot), out.shape[1]
+    has_ties = False
+    for k in range(m):
+        has_ties |= plan.counts[k] > 1
     for b in range(len(pairs)):
         for k in range(m):
             for n in range(m):
@@ -105,34 +108,6 @@ def assemble(pairs: Array, root: Array, out: Array, plan: Plan, pair_of: Array, 
                     for n in range(k):
                         column = np.uint64(min(slot[k, n], m - 1))  # a known entry adds zero, wherever it goes
                         row[column] += own_root * root[b, k, n] * (first[pair_of[j, n]] + second[pair_of[i, n]])
-
-
-@kernel
-def regroup(inverse: Array, root: Array, ridge_share: Array, out: Array, plan: Plan) -> None:
-    """Lay out A = √d·M⁻¹·√d so that ``out`` @ U is S[(in), q] = Σ_jk A[(ij), (kn)]·V[j,q]·V[k,q].
-
-    ``ridge_share`` gets the diagonal of diag(n/s)·M⁻¹.
-    """
-    dim, m = len(plan.slot), inverse.shape[1]
-    index = np.empty((dim, dim), np.uint64)
-    for i in range(dim):
-        for j in range(dim):
-            index[i, j] = min(plan.slot[i, j], m - 1)  # a known entry has zero weight, whatever it reads
-    for b in range(len(inverse)):
-        roots = root[b]
-        for k in range(m):
-            ridge_share[b, k] = inverse[b, k, k] * plan.counts[k] / plan.scale[k]
-        for i in range(dim):
-            for n in range(i + 1):
-                for j in range(dim):
-                    first, second = inverse[b, index[i, j]], inverse[b, index[n, j]]
-                    first_root, second_root = roots[i, j], roots[n, j]
-                    row = out[b, i * (i + 1) // 2 + n, j * (j + 1) // 2 :]
-                    for k in range(j + 1):
-                        row[k] = first_root * roots[n, k] * first[index[n, k]] + (
-                            second_root * roots[i, k] * second[index[i, k]]
-                        )
-                    row[j] /= 2.0
 
 
 @inlined
@@ -158,14 +133,17 @@ def finish(
     eigenvalues: Array,
     rows: Array,
     differences: Array,
-    ridge_share: Array,
+    inverse_root: Array,
     contracted: Array,
     x_grad: Array,
     factor_grad: Array,
     plan: Plan,
-    pair_of: Array,
 ) -> None:
-    """Fill in the gradients, from S = ``contracted``. They stay zero where ``value`` is not finite."""
+    """Fill in the gradients. They stay zero where ``value`` is not finite.
+
+    ``inverse_root`` is Z, with Z Zᵀ = M⁻¹. With A = √d·M⁻¹·√d, ``contracted`` is
+    S[q,i,n] = Σ_jk A[(ij), (kn)]·V[j,q]·V[k,q].
+    """
     dim, m = factor.shape[1], box_logit.shape[1]
     rotated, matrix, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
     columns, log_grad = np.empty((dim, dim)), np.empty(m)
@@ -174,7 +152,10 @@ def finish(
             continue
         values, first_differences = eigenvalues[b], differences[b]
         for k in range(m):
-            x_grad[b, k] = -ridge_share[b, k] * math.tanh(box_logit[b, k] / 2.0)
+            diagonal = 0.0
+            for n in range(np.uint64(k), np.uint64(m)):
+                diagonal += inverse_root[b, k, n] * inverse_root[b, k, n]
+            x_grad[b, k] = -diagonal * plan.counts[k] / plan.scale[k] * math.tanh(box_logit[b, k] / 2.0)
             log_grad[k] = -plan.scale[k] * x_grad[b, k] / (2.0 * plan.counts[k])
         spread(log_grad, plan.slot, plan.base, 0.0, matrix)
         congruence(rows[b], matrix, scratch, matrix)
@@ -182,10 +163,7 @@ def finish(
             for r in range(dim):
                 rotated[p, r] = matrix[p, r] * first_differences[p, r]
         for q in range(dim):
-            for i in range(dim):
-                for n in range(dim):
-                    matrix[i, n] = contracted[b, pair_of[i, n], q]
-            congruence(rows[b], matrix, scratch, matrix)
+            congruence(rows[b], contracted[b, q], scratch, matrix)
             for p in range(dim):
                 for r in range(p + 1):
                     rotated[p, r] -= matrix[p, r] * _second_difference(values, first_differences, p, q, r)
