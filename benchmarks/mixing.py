@@ -15,7 +15,7 @@ import torch_boundcorr as bc
 from torch_boundcorr.sampling.chain import Chains
 from torch_boundcorr.structure.core import Array
 
-CHAINS = 400
+CHAINS = 1000
 CASES: dict[str, dict[str, Any]] = {
     "dim 20, bounds (0, 1)": {"dim": 20, "lower": 0.0},
     "dim 40, bounds (0, 1)": {"dim": 40, "lower": 0.0},

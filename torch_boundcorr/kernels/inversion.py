@@ -17,7 +17,7 @@ from .dense import cholesky
 __all__ = ["invert_root"]
 
 _MAX_SMALL = 400
-_BLOCK = 48
+_BLOCK = 72
 
 
 def invert_root(matrices: Array, wants_root: bool) -> Array:
