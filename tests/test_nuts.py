@@ -38,6 +38,19 @@ def prior_model(**arguments):
     pyro.sample("L", bc.BoundedLKJCholesky(**arguments))
 
 
+# The longest test goes first, so that parallel workers finish together.
+def test_the_demos_posterior_is_the_same_under_both_maps():
+    spec = importlib.util.spec_from_file_location("demo", Path(__file__).parents[1] / "examples" / "demo.py")
+    demo = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(demo)
+    first, second = (
+        correlations(run(NUTS(demo.model), demo.load_answers(), method, draws=350, warmup=150).get_samples()["L"])
+        for method in ("auto", "sequential")
+    )
+    error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
+    assert ((first.mean(0) - second.mean(0)).abs() < 4 * error).all()
+
+
 @pytest.mark.parametrize(
     ("method", "case"),
     [*(("entropic", case) for case in MOMENTS), ("sequential", MOMENTS[3]), ("sequential", MOMENTS[6])],
@@ -158,15 +171,3 @@ def test_nuts_on_full_matrices():
     case = MOMENTS[5]
     mcmc = run(NUTS(lambda: pyro.sample("C", bc.BoundedLKJ(**moment_arguments(case)))), draws=700, warmup=150)
     assert_moments(correlations(torch.linalg.cholesky(mcmc.get_samples()["C"])), case, effective)
-
-
-def test_the_demos_posterior_is_the_same_under_both_maps():
-    spec = importlib.util.spec_from_file_location("demo", Path(__file__).parents[1] / "examples" / "demo.py")
-    demo = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(demo)
-    first, second = (
-        correlations(run(NUTS(demo.model), demo.load_answers(), method, draws=350, warmup=150).get_samples()["L"])
-        for method in ("auto", "sequential")
-    )
-    error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
-    assert ((first.mean(0) - second.mean(0)).abs() < 4 * error).all()
