@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     offset: Array
     max_target: Array
     centre_log: Array
+    has_ties: bool
     max_trials: int
     max_inner_steps: int
     final_step: float

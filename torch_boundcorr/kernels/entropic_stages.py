@@ -52,9 +52,9 @@ def _contract(inverse_root: Array, weights: Array, slot: Array) -> Array:
         return _multiply(halves, halves.swapaxes(2, 3).copy())
 
     *starts, last = range(0, inverse_root.shape[1], _COLUMNS)
-    contracted = share(last, len(slot))
+    contracted, first_slot = share(last, len(slot)), slot.min(1)
     for start in starts:
-        used = np.flatnonzero(slot.min(1) < start + _COLUMNS)[-1] + 1  # Z is triangular: later variables add nothing
+        used = np.flatnonzero(first_slot < start + _COLUMNS)[-1] + 1  # Z is triangular: later variables add nothing
         contracted[:, :, :used, :used] += share(start, used)
     return contracted
 

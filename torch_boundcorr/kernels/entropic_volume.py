@@ -89,9 +89,6 @@ def prepare(
 def assemble(pairs: Array, root: Array, out: Array, plan: Plan, pair_of: Array) -> None:
     """Write the lower triangle of M, from W = ``pairs``. ``pair_of[i,k]`` is the index of (ik)."""
     slot, dim, m = plan.slot, len(plan.slot), out.shape[1]
-    has_ties = False
-    for k in range(m):
-        has_ties |= plan.counts[k] > 1
     for b in range(len(pairs)):
         for k in range(m):
             for n in range(m):
@@ -103,7 +100,7 @@ def assemble(pairs: Array, root: Array, out: Array, plan: Plan, pair_of: Array) 
                     continue
                 row, own_root = out[b, slot[i, j]], root[b, i, j]
                 # Without ties, correlations are numbered in the order of their entries.
-                for k in range(dim if has_ties else i + 1):
+                for k in range(dim if plan.has_ties else i + 1):
                     first, second = pairs[b, pair_of[i, k]], pairs[b, pair_of[j, k]]
                     for n in range(k):
                         column = np.uint64(min(slot[k, n], m - 1))  # a known entry adds zero, wherever it goes
