@@ -8,7 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from models import CONSTRAINT, data, model
+from models import CONSTRAINT, data, model, observe
 from pyro.infer import HMC, MCMC, NUTS, Predictive
 from pyro.infer.autoguide import initialization
 from pyro.infer.mcmc.util import initialize_model
@@ -134,6 +134,15 @@ def test_predictive(parallel):
     draws = start_value().expand(100, 1, 4, 4) if parallel else start_value().expand(100, 4, 4)
     rows = Predictive(model, {"L": draws}, parallel=parallel)(None)["y"].reshape(-1, 4)
     assert_close(rows.T.cov(), start_value() @ start_value().T, rtol=0, atol=4 * (2 / len(rows)) ** 0.5)
+
+
+@pytest.mark.parametrize("prior", [partial(dist.LKJCholesky, 4), partial(bc.BoundedLKJCholesky, **MIXED)])
+def test_parallel_predictive_needs_the_plates_axis_under_the_stock_prior_too(prior):
+    def plated():
+        observe(pyro.sample("L", prior()), None)
+
+    with pytest.raises(ValueError, match="Shape mismatch inside plate"):
+        Predictive(plated, {"L": start_value().expand(100, 4, 4)}, parallel=True)()
 
 
 def test_nested_plates_give_one_matrix_for_each_group():
