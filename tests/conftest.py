@@ -1,9 +1,27 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
+from structures import MAPS, run_python
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+COMPILE = """
+    import sys, torch, structures, torch_boundcorr as bc
+    for name in sys.argv[1].split():
+        transform = structures.MAPS[name](bc.bounded_corr_cholesky(**structures.MIXED))
+        x = torch.zeros(4, requires_grad=True)
+        transform.log_abs_det_jacobian(x, transform(x)).backward()
+"""
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels before any worker starts, each map in a process of its own. Workers load the cache."""
+    if getattr(session.config.option, "numprocesses", None) and not hasattr(session.config, "workerinput"):
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(partial(run_python, COMPILE), ["entropic", " ".join(set(MAPS) - {"entropic"})]))
 
 
 @pytest.fixture(autouse=True)

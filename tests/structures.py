@@ -38,6 +38,11 @@ MAPS = {
 }
 
 
+def effort(short, long):
+    """``make test-long`` makes the statistical runs long. Their tolerances follow from their length."""
+    return long if os.environ.get("LONG_TESTS") == "1" else short
+
+
 def reference(name):
     return json.loads((DATA / name).read_text())
 

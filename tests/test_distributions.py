@@ -1,105 +1,19 @@
-"""The restricted LKJ law: its density, and its sampler by each route."""
+"""The restricted LKJ law: its density, shapes and mean."""
 
 import numpy as np
 import pyro.distributions as dist
 import pytest
-import scipy.stats
 import torch
 from structures import (
     MIXED,
     STRUCTURES,
-    assert_meets,
-    assert_moments,
-    correlations,
-    moment_arguments,
     random_structure,
-    reference,
 )
 from torch.testing import assert_close
 
 import torch_boundcorr as bc
-from torch_boundcorr.sampling import chain, rejection
 
-MOMENTS = reference("prior_moments.json")
 both_laws = pytest.mark.parametrize("law", [bc.BoundedLKJCholesky, bc.BoundedLKJ])
-
-
-def by_chains(prior, size):
-    concentration = np.full(size, prior.concentration.item())
-    return torch.tensor(chain.run_chains(prior.support._structure, concentration, np.random.default_rng(0)))
-
-
-def by_proposal(propose):
-    def draw(prior, size):
-        concentration = np.full(250 * size, prior.concentration.item())
-        factors, accepted = propose(prior.support._structure, concentration, np.random.default_rng(0))
-        assert accepted.sum() > 500
-        return torch.tensor(factors[accepted])
-
-    return draw
-
-
-ROUTES = {
-    "sample": lambda prior, size: prior.sample((size,)),
-    "chains": by_chains,
-    "box": by_proposal(rejection.propose_from_box),
-    "lkj": by_proposal(rejection.propose_from_lkj),
-}
-
-
-@pytest.mark.parametrize(
-    ("route", "case"),
-    [(route, case) for route in ROUTES for case in MOMENTS if route != "lkj" or not (case["fixed"] or case["groups"])],
-)
-def test_each_route_reproduces_the_reference_moments(route, case):
-    draws = ROUTES[route](bc.BoundedLKJCholesky(**moment_arguments(case)), 8000)
-    assert_moments(correlations(draws), case)
-
-
-def test_the_mean_correlation_matches_stan():
-    means = correlations(bc.BoundedLKJCholesky(10, 4.0, lower=0.0).sample((2000,))).mean(-1)
-    # Stan's figure is rounded to three places.
-    assert abs(means.mean() - 0.271) < 4 * means.std() / 2000**0.5 + 0.0005
-
-
-@pytest.mark.parametrize("route", ["sample", "chains"])
-@pytest.mark.parametrize("concentration", [0.4, 1.0, 30.0])
-def test_unrestricted_marginals_are_beta(route, concentration):
-    values = correlations(ROUTES[route](bc.BoundedLKJCholesky(4, concentration), 3000))
-    marginal = scipy.stats.beta(concentration + 1, concentration + 1, loc=-1, scale=2)
-    assert min(scipy.stats.kstest(column, marginal.cdf).pvalue for column in values.T.numpy()) > 1e-4
-
-
-@pytest.mark.parametrize("concentration", [0.8, 5.0])
-def test_an_exchangeable_correlation_is_beta(concentration):
-    # det C = (1 + 2ρ)(1 − ρ)² on (−1/2, 1).
-    draws = by_chains(bc.BoundedLKJCholesky(3, concentration, groups=bc.patterns.exchangeable(3)), 4000)
-    marginal = scipy.stats.beta(concentration, 2 * concentration - 1, loc=-0.5, scale=1.5)
-    assert scipy.stats.kstest(draws[:, 1, 0].numpy(), marginal.cdf).pvalue > 1e-3
-
-
-def test_chains_cross_a_long_thin_set():
-    # Given two known blocks, the cross block is L1·K·L2ᵀ with K uniform on the contractions, and E K² = 1/5.
-    prior = bc.BoundedLKJCholesky(4, fixed={(1, 0): 0.9999, (3, 2): 0.9999})
-    squares = correlations(by_chains(prior, 3000))[:, 1] ** 2
-    assert abs(squares.mean() - 1 / 5) < 4 * squares.std() / 3000**0.5
-
-
-def test_each_batch_element_follows_its_own_concentration():
-    concentration = torch.tensor([0.5, 2.0, 200.0])
-    draws = bc.BoundedLKJCholesky(3, concentration, fixed={(2, 1): 0.0}).sample((3000,))
-    # The free pair has density (1 − r²)^(η − 1) on the unit disc, so each has variance 1/(2η + 2).
-    squares = draws[..., 1, 0] ** 2
-    assert ((squares.mean(0) - 1 / (2 * concentration + 2)).abs() < 4 * squares.std(0) / 3000**0.5).all()
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_draws_meet_random_structures(seed):
-    arguments, _ = random_structure(seed)
-    prior = bc.BoundedLKJCholesky(concentration=torch.tensor([0.05, 1.0, 1e3]), **arguments)
-    draws = prior.sample((4,))
-    assert_meets(arguments, draws, 1e-11)
-    assert prior.log_prob(draws).isfinite().all()
 
 
 @both_laws
@@ -157,3 +71,84 @@ def test_concentration_is_learnable_only_without_a_restriction():
 def test_a_bad_concentration_is_refused(concentration):
     with pytest.raises(ValueError, match="concentration"):
         bc.BoundedLKJCholesky(3, concentration, validate_args=True)
+
+
+@pytest.mark.parametrize("edit", ["assign a number", "assign a tensor", "in place"])
+def test_log_prob_follows_a_changed_concentration(edit):
+    prior = bc.BoundedLKJCholesky(**MIXED, concentration=2.0).expand((2,))
+    factor = prior.sample()
+    if edit == "in place":
+        prior.concentration[0].fill_(5.0)
+    else:
+        prior.concentration = 5.0 if edit == "assign a number" else torch.tensor(5.0)
+    assert prior.batch_shape == (2,)
+    assert_close(prior.log_prob(factor), dist.LKJCholesky(4, 5.0).log_prob(factor))
+
+
+def test_a_bad_assignment_changes_nothing():
+    prior = bc.BoundedLKJCholesky(**MIXED, concentration=2.0)
+    for bad in (-1.0, torch.tensor(3.0, requires_grad=True)):
+        with pytest.raises(ValueError, match="concentration"):
+            prior.concentration = bad
+    assert prior.concentration == 2
+
+
+@pytest.mark.parametrize("flag", [False, True, np.False_, torch.tensor(False)], ids=repr)
+def test_a_bool_is_no_bound(flag):
+    with pytest.raises(ValueError, match="lower is .* a bool is no correlation.*validate_args"):
+        bc.BoundedLKJCholesky(3, 1.0, flag)
+
+
+@both_laws
+@pytest.mark.parametrize("concentration", [2.3, torch.tensor(2.3)], ids=str)
+def test_autocast_leaves_log_prob_alone(law, concentration):
+    torch.set_default_dtype(torch.float32)
+    prior = law(**MIXED, concentration=concentration)
+    values = prior.sample((3,))
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        result = prior.log_prob(values)
+    assert torch.equal(result, prior.log_prob(values))
+
+
+@both_laws
+def test_widened_draws_are_still_members(law):
+    prior = law(**MIXED, concentration=torch.tensor(2.0, dtype=torch.float32), validate_args=True)
+    draws = prior.sample((50,))
+    assert prior.support.check(draws.double()).all()
+    assert_close(prior.log_prob(draws.double()).float(), prior.log_prob(draws), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_log_prob_is_finite_exactly_where_check_passes(seed):
+    prior = bc.BoundedLKJCholesky(**random_structure(seed)[0], validate_args=False)
+    factor = prior.sample()
+    for i, j in torch.randint(prior.dim, (20, 2)).tolist():
+        for angle in (1e-13, 1e-8, 1e-2, 1.0):
+            changed = factor.clone()
+            changed[i, j] += angle
+            changed[i] /= changed[i].norm()
+            assert prior.log_prob(changed).isfinite() == prior.support.check(changed)
+
+
+SYMMETRIC = {
+    "unrestricted": {"dim": 3},
+    "even bounds": {"dim": 3, "lower": -0.4, "upper": 0.4, "fixed": {(1, 0): 0.0}},
+    "one known": {"dim": 3, "fixed": {(1, 0): 0.6}},
+    "tied chain": {"dim": 3, "groups": [[(1, 0), (2, 1)]], "fixed": {(2, 0): 0.3}},
+    "nothing free": STRUCTURES["nothing free"],
+}
+
+
+@pytest.mark.parametrize("arguments", SYMMETRIC.values(), ids=SYMMETRIC)
+def test_the_mean_where_symmetry_fixes_it(arguments):
+    prior = bc.BoundedLKJ(**arguments, concentration=torch.tensor([1.0, 3.0]))
+    draws = prior.sample((2000,))
+    assert ((prior.mean - draws.mean(0)).abs() <= 4 * draws.std(0) / 2000**0.5 + 1e-12).all()
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"lower": 0.0}, {"groups": np.ones((3, 3))}, {"fixed": {(1, 0): 0.5, (2, 0): 0.5}}], ids=str
+)
+def test_elsewhere_the_mean_is_refused(arguments):
+    with pytest.raises(NotImplementedError, match=r"mean of correlation \(\d, \d\) has no closed form"):
+        _ = bc.BoundedLKJ(3, **arguments).mean

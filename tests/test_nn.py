@@ -6,7 +6,7 @@ import socket
 
 import pytest
 import torch
-from structures import MIXED
+from structures import MIXED, effort
 from torch.distributions import MultivariateNormal, transform_to
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
@@ -81,7 +81,7 @@ def test_moving_and_copying():
 
 def test_compile_as_one_graph():
     head, features = trained_head(), torch.randn(5, 6)
-    compiled = torch.compile(head, fullgraph=True)
+    compiled = torch.compile(head, fullgraph=True, backend=effort("aot_eager", "inductor"))
     for batch in (features, 0 * features, 5 * features):
         assert_close(compiled(batch), head(batch))
         assert_close(gradients(head, compiled(batch)), gradients(head, head(batch)), rtol=1e-4, atol=1e-4)

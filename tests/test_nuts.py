@@ -14,7 +14,7 @@ from pyro.infer.autoguide import initialization
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 from pyro.ops.stats import effective_sample_size
-from structures import MIXED, assert_moments, correlations, moment_arguments, reference
+from structures import MIXED, assert_moments, correlations, effort, moment_arguments, reference
 from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
 
@@ -22,6 +22,7 @@ import torch_boundcorr as bc
 
 pytestmark = pytest.mark.usefixtures("fresh_pyro")
 MOMENTS = reference("prior_moments.json")
+SHORT, LONG = {"draws": 120, "warmup": 40}, {"draws": 1000, "warmup": 150}
 
 
 def run(kernel, *arguments, draws=10, warmup=10, **options):
@@ -38,13 +39,19 @@ def prior_model(**arguments):
     pyro.sample("L", bc.BoundedLKJCholesky(**arguments))
 
 
-# The longest test goes first, so that parallel workers finish together.
 def test_the_demos_posterior_is_the_same_under_both_maps():
     spec = importlib.util.spec_from_file_location("demo", Path(__file__).parents[1] / "examples" / "demo.py")
     demo = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(demo)
     first, second = (
-        correlations(run(NUTS(demo.model), demo.load_answers(), method, draws=350, warmup=150).get_samples()["L"])
+        correlations(
+            run(
+                NUTS(demo.model, max_tree_depth=effort(3, 10)),
+                demo.load_answers(),
+                method,
+                **effort(SHORT, {"draws": 350, "warmup": 150}),
+            ).get_samples()["L"]
+        )
         for method in ("auto", "sequential")
     )
     error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
@@ -56,7 +63,7 @@ def test_the_demos_posterior_is_the_same_under_both_maps():
     [*(("entropic", case) for case in MOMENTS), ("sequential", MOMENTS[3]), ("sequential", MOMENTS[6])],
 )
 def test_nuts_reproduces_the_reference_moments(method, case):
-    mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), draws=1000, warmup=150)
+    mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), **effort(SHORT, LONG))
     assert_moments(correlations(mcmc.get_samples()["L"]), case, effective)
 
 
@@ -89,7 +96,7 @@ def start_value(x=(1.0, 0.5, 0.0, 1.0)):
 
 
 KERNELS = {
-    "HMC": lambda: HMC(model, num_steps=4),
+    "HMC": lambda: HMC(model, num_steps=4, adapt_mass_matrix=False),
     "full mass": lambda: NUTS(model, full_mass=True),
     "jit": lambda: NUTS(model, jit_compile=True, ignore_jit_warnings=True),
     "init_to_value": lambda: NUTS(model, init_strategy=initialization.init_to_value(values={"L": start_value()})),
@@ -102,7 +109,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 def test_kernels_and_starts(kernel):
-    draws = run(kernel(), data(), warmup=80).get_samples()["L"]
+    draws = run(kernel(), data(), warmup=effort(25, 80)).get_samples()["L"]
     assert CONSTRAINT.check(draws).all() and draws.std(0).max() > 0.01
 
 
@@ -163,7 +170,7 @@ def test_a_prior_on_each_correlation():
         pyro.factor("beliefs", dist.Normal(means, sd).log_prob(bc.free_correlations(factor, CONSTRAINT)).sum(-1))
 
     # LKJ(1) is flat and the walls are many sd away, so the posterior is those normals.
-    free = bc.free_correlations(run(NUTS(informed), draws=500, warmup=150).get_samples()["L"], CONSTRAINT)
+    free = bc.free_correlations(run(NUTS(informed), **effort(SHORT, LONG)).get_samples()["L"], CONSTRAINT)
     assert ((free.mean(0) - means).abs() < 4 * sd / effective(free) ** 0.5).all()
     squares = (free - means) ** 2
     assert ((squares.mean(0) - sd**2).abs() < 4 * squares.std(0) / effective(squares) ** 0.5).all()
@@ -172,11 +179,11 @@ def test_a_prior_on_each_correlation():
 def test_a_transformed_normal_as_the_prior():
     transform = biject_to(CONSTRAINT)
     prior = dist.TransformedDistribution(dist.Normal(torch.ones(4), 0.5).to_event(1), transform)
-    x = transform.inv(run(NUTS(lambda: pyro.sample("L", prior)), draws=300, warmup=100).get_samples()["L"])
+    x = transform.inv(run(NUTS(lambda: pyro.sample("L", prior)), **effort(SHORT, LONG)).get_samples()["L"])
     assert ((x.mean(0) - 1).abs() < 4 * 0.5 / effective(x) ** 0.5).all()
 
 
 def test_nuts_on_full_matrices():
     case = MOMENTS[5]
-    mcmc = run(NUTS(lambda: pyro.sample("C", bc.BoundedLKJ(**moment_arguments(case)))), draws=700, warmup=150)
+    mcmc = run(NUTS(lambda: pyro.sample("C", bc.BoundedLKJ(**moment_arguments(case)))), **effort(SHORT, LONG))
     assert_moments(correlations(torch.linalg.cholesky(mcmc.get_samples()["C"])), case, effective)

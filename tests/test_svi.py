@@ -1,6 +1,6 @@
 """Pyro's guides, automatic and hand-written."""
 
-from functools import cache, partial
+from functools import cache
 
 import pyro
 import pyro.distributions as dist
@@ -12,7 +12,7 @@ from pyro.infer import MCMC, NUTS, SVI, JitTrace_ELBO, Trace_ELBO, autoguide
 from pyro.infer.reparam import NeuTraReparam
 from pyro.nn import PyroModule, PyroParam
 from pyro.ops.stats import effective_sample_size
-from structures import MIXED
+from structures import MIXED, effort
 from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
 
@@ -70,7 +70,7 @@ def draw(guide, *arguments, size=150):
 @pytest.mark.parametrize("kind", GUIDES)
 def test_automatic_guides_find_the_posterior(kind):
     guide, rows = kind(model), data()
-    fit(model, guide, rows, steps=400, rate=0.02 if kind is autoguide.AutoIAFNormal else 0.05)
+    fit(model, guide, rows, steps=effort(200, 400), rate=0.02 if kind is autoguide.AutoIAFNormal else 0.05)
     assert_near_posterior(draw(guide, rows))
 
 
@@ -84,13 +84,14 @@ def test_the_laplace_approximation_has_the_posteriors_spread():
 
 def test_a_multivariate_normal_guide_agrees_with_nuts():
     guide, rows = autoguide.AutoMultivariateNormal(model), data()
-    fit(model, guide, rows, steps=500, elbo=Trace_ELBO(num_particles=16, vectorize_particles=True))
-    mcmc = MCMC(NUTS(model), 800, warmup_steps=150, disable_progbar=True)
+    fit(model, guide, rows, steps=effort(200, 500), elbo=Trace_ELBO(num_particles=16, vectorize_particles=True))
+    draws = effort(150, 800)
+    mcmc = MCMC(NUTS(model), draws, warmup_steps=effort(50, 150), disable_progbar=True)
     mcmc.run(rows)
     exact = bc.free_correlations(mcmc.get_samples()["L"], CONSTRAINT)
     with torch.no_grad(), pyro.plate("draws", 4000, dim=-2):
         fitted = bc.free_correlations(guide(rows)["L"], CONSTRAINT).reshape(-1, 4)
-    error = 4 / effective_sample_size(exact[None]).clamp(max=800).sqrt()
+    error = 4 / effective_sample_size(exact[None]).clamp(max=draws).sqrt()
     assert ((fitted.mean(0) - exact.mean(0)).abs() < error * exact.std(0)).all()
     assert ((fitted.std(0) / exact.std(0) - 1).abs() < error).all()
 
@@ -109,7 +110,12 @@ def test_neural_transport():
     guide, rows = autoguide.AutoIAFNormal(model), data()
     fit(model, guide, rows, rate=0.02)
     neutra = NeuTraReparam(guide)
-    mcmc = MCMC(NUTS(poutine.reparam(model, lambda _: neutra)), 200, warmup_steps=60, disable_progbar=True)
+    mcmc = MCMC(
+        NUTS(poutine.reparam(model, lambda _: neutra)),
+        effort(100, 200),
+        warmup_steps=effort(30, 60),
+        disable_progbar=True,
+    )
     mcmc.run(rows)
     assert_near_posterior(neutra.transform_sample(mcmc.get_samples()["L_shared_latent"])["L"], sds=0.4)
 
@@ -123,7 +129,7 @@ def test_dim_20_stays_finite_in_float32(kind):
     def large(rows):
         observe(pyro.sample("L", prior), rows)
 
-    fit(large, kind(large), rows, steps=500, rate=0.01)
+    fit(large, kind(large), rows, steps=effort(60, 500), rate=0.01)
 
 
 def centre():
@@ -178,46 +184,3 @@ def test_nested_and_subsampled_plates(kind):
     fitted = guide.locs.L if kind is autoguide.AutoNormal else guide.L_unconstrained
     fitted = (biject_to if kind is autoguide.AutoNormal else transform_to)(CONSTRAINT)(fitted)
     assert_close(fitted @ fitted.mT, truth @ truth.mT, rtol=0, atol=4 / 300**0.5)
-
-
-DEPENDENCIES = {"tensor": lambda a: a, "number": lambda a: a.item(), "detached": lambda a: a.detach()}
-INFERENCE = {
-    "NUTS": lambda model: MCMC(NUTS(model), 5, disable_progbar=True).run(),
-    "AutoNormal": lambda model: fit(model, autoguide.AutoNormal(model), steps=5),
-    "AutoDelta": lambda model: fit(model, autoguide.AutoDelta(model), steps=5),
-}
-
-
-def dependent(through):
-    lower = pyro.sample("lower", dist.Beta(2.0, 9.0))
-    with pyro.plate("groups", 2):
-        pyro.sample("L", bc.BoundedLKJCholesky(3, lower=through(lower)))
-
-
-@pytest.mark.parametrize("infer", INFERENCE.values(), ids=INFERENCE)
-@pytest.mark.parametrize("through", DEPENDENCIES.values(), ids=DEPENDENCIES)
-def test_bounds_that_depend_on_a_latent_are_refused(through, infer):
-    with pytest.raises(ValueError, match="latent variable"):
-        infer(partial(dependent, through))
-
-
-def test_the_jit_does_not_hide_bounds_that_depend_on_a_latent():
-    def infer(name):
-        MCMC(NUTS(partial(dependent, DEPENDENCIES[name]), jit_compile=True), 2, disable_progbar=True).run()
-
-    with pytest.raises(ValueError, match="latent variable"):
-        infer("tensor")
-    # A trace freezes whatever is taken out of a tensor, so the model never runs with a second value.
-    for name in ("number", "detached"):
-        with pytest.warns(torch.jit.TracerWarning, match="treated as a constant"):
-            infer(name)
-
-
-def test_a_second_prior_may_score_a_sites_value():
-    def scored():
-        factor = pyro.sample("L", bc.BoundedLKJCholesky(**MIXED))
-        pyro.factor("shrink", bc.BoundedLKJCholesky(4, 3.0).log_prob(factor))
-
-    guide = autoguide.AutoNormal(scored)
-    fit(scored, guide, steps=3)
-    assert CONSTRAINT.check(guide.median()["L"])

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from .formats import FORMAT, require_known_format
-from .precision import narrowed, tolerance, widened
+from .precision import narrowed, rounding_of, tolerance, widened
 from .structure import Entries, Groups, Names, Structure, StructureTensors, read_structure, tensors_of
 from .structure.core import entry_name
-from .structure.memo import memoise_by_value
+from .structure.memo import memoise, memoise_by_value
 
 __all__ = [
     "BoundedCorrCholesky",
@@ -39,8 +39,6 @@ class StructuredConstraint(Constraint):
     _structure: Structure
     _tensors: StructureTensors
     _method: str
-    #: True on the copy that a prior holds while a Pyro model runs. See `sites`.
-    _is_site_support = False
 
     def __init__(self, structure: Structure, method: str) -> None:
         if not isinstance(method, str) or method not in _METHODS:
@@ -73,11 +71,15 @@ class StructuredConstraint(Constraint):
         return list(zip(rows.tolist(), columns.tolist(), strict=True))
 
     def check(self, value: Tensor) -> Tensor:
-        """Whether each matrix in a batch meets the constraint, up to the rounding of its dtype."""
+        """Whether each matrix in a batch meets the constraint, up to the rounding that it has been through."""
         self._require_shape(value.shape)
-        return self._contains(widened(value.detach()), tolerance(value.dtype, self.dim)).to(value.device)
+        return self._contains(widened(value.detach()), rounding_of(value, self.dim)).to(value.device)
 
-    def _contains(self, value: Tensor, slack: float) -> Tensor:
+    def _plainly_holds(self, value: Tensor) -> bool:
+        """A cheap test that all of a readable batch passes `check`. False settles nothing."""
+        return False
+
+    def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
         raise NotImplementedError
 
     def _correlations(self, value: Tensor) -> Tensor:
@@ -90,9 +92,9 @@ class StructuredConstraint(Constraint):
 
     def _violation(self, value: Tensor) -> str:
         """Why the first matrix that fails `check` does so."""
-        failing = widened(value.detach()[~self.check(value)][0]).cpu()
-        matrix = self._correlations(failing)
-        broken = ~self._tensors.within(matrix, tolerance(value.dtype, self.dim))
+        failing = value.detach()[~self.check(value)][0].cpu()
+        matrix = self._correlations(widened(failing))
+        broken = ~self._tensors.within(matrix, rounding_of(failing, self.dim))
         if matrix.isfinite().all() and not broken.diagonal().any():
             for i, j in broken.tril().nonzero().tolist():
                 demand = self._structure.restriction(i, j) or "in (-1, 1)"
@@ -143,9 +145,23 @@ class BoundedCorrCholesky(StructuredConstraint):
     def _correlations(self, value: Tensor) -> Tensor:
         return value @ value.mT
 
-    def _contains(self, value: Tensor, slack: float) -> Tensor:
+    def _plainly_holds(self, value: Tensor) -> bool:
+        # A sampler asks at every step, and on small matrices NumPy takes a fifth of torch's time.
+        if value.shape[-2:] != (self.dim, self.dim) or type(value) is not Tensor:
+            return False
+        wide, tensors = widened(value.detach()), self._tensors
+        factor, cells = wide.numpy(), (wide @ wide.mT).numpy().reshape(-1, self.dim**2)
+        slack = tolerance(value.dtype, self.dim)
+        return bool(
+            (abs(cells - tensors.middle) <= tensors.half_width + slack).all()
+            and not (tensors.has_ties and (abs(cells - cells.take(tensors.leader_cells.numpy(), 1)) > slack).any())
+            and not (factor * tensors.above_diagonal).any()
+            and (factor.diagonal(0, -2, -1) > 0).all()
+        )
+
+    def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
         meets = self._tensors.on(value.device).within(value @ value.mT, slack) & (value.triu(1) == 0)
-        return meets.all(-1).all(-1) & (value.diagonal(dim1=-2, dim2=-1) > 0).all(-1)
+        return meets.flatten(-2).all(-1) & (value.diagonal(dim1=-2, dim2=-1) > 0).all(-1)
 
 
 class BoundedCorrMatrix(StructuredConstraint):
@@ -157,7 +173,7 @@ class BoundedCorrMatrix(StructuredConstraint):
     def _correlations(self, value: Tensor) -> Tensor:
         return value
 
-    def _contains(self, value: Tensor, slack: float) -> Tensor:
+    def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
         meets = self._tensors.on(value.device).within(value, slack) & ((value - value.mT).abs() <= slack)
         return meets.all(-1).all(-1) & (torch.linalg.cholesky_ex(value).info == 0)
 
@@ -169,9 +185,16 @@ def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
     return constraint
 
 
+@memoise
+def _shared(constraint: _Kind, names: tuple[str, ...] | None) -> _Kind:
+    """One object for each constraint, however it was spelled: Pyro's mixtures compare supports by identity."""
+    return constraint
+
+
 @memoise_by_value
 def _build(kind: type[_Kind], method: str, *arguments: Any) -> _Kind:
-    return kind(read_structure(*arguments), method)
+    constraint = kind(read_structure(*arguments), method)
+    return _shared(constraint, constraint.names)
 
 
 def bounded_corr_cholesky(

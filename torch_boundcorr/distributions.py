@@ -2,24 +2,23 @@
 
 import math
 import numbers
-import weakref
-from functools import lru_cache
 from typing import Any
 
 import torch
 from pyro.distributions import TorchDistribution
-from pyro.poutine.runtime import _PYRO_STACK
-from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 from torch.distributions import constraints
 
 from .constraints import StructuredConstraint, bounded_corr_cholesky, bounded_corr_matrix
 from .formats import FORMAT, require_known_format
+from .internals import is_recorded, is_transformed, making_constants, opaque, outside_graphs, version_of
 from .precision import narrowed, result_dtype
 from .sampling import sample_factors
-from .sites import as_site_support, origin
-from .structure import Entries, Groups, Names
-from .tracing import making_constants, opaque
+from .shortcut import Opaque
+from .sites import Statement, require_same_support, watch_prior
+from .structure import Entries, Groups, Names, memoise
+from .structure.core import entry_name
+from .structure.symmetry import is_symmetric
 from .transforms.matrix import factorise, to_matrix
 
 __all__ = ["BoundedLKJ", "BoundedLKJCholesky"]
@@ -30,8 +29,10 @@ class _RestrictedLKJ(TorchDistribution):
 
     arg_constraints = {"concentration": constraints.positive}
     _constraint_factory: Any
-    #: The handler that was tracing the model when this was built, if there was one. See `sites`.
-    _run: Any = None
+    #: The line that built this, if it did so inside a model.
+    _statement: Statement | None = None
+    #: A concentration that was given as a number, and the count of edits that its tensor had then.
+    _stated: tuple[float, float] | None
     #: A density on factors carries the Jacobian of L → C, which has L[j,j] once for each entry below it.
     _is_on_factors: bool
 
@@ -49,29 +50,47 @@ class _RestrictedLKJ(TorchDistribution):
         validate_args: bool | None = None,
     ) -> None:
         support = self._constraint_factory(dim, lower, upper, fixed=fixed, groups=groups, method=method, names=names)
-        run = next((handler for handler in reversed(_PYRO_STACK) if isinstance(handler, TraceMessenger)), None)
-        if run is not None:
-            support, self._run = as_site_support(support), weakref.ref(run)
         self._set_up(support, concentration, validate_args)
 
     def _set_up(self, support: StructuredConstraint, concentration: Any, validate_args: bool | None) -> None:
-        self._support = support
-        #: A concentration given as a number, kept exact for values of any dtype and on any device.
-        self._number = float(concentration) if isinstance(concentration, numbers.Real) else None
-        if self._number is not None and not 0 < self._number < math.inf:
+        self._support, self._batch_shape = support, torch.Size()
+        self.concentration = concentration
+        super().__init__(self._batch_shape, torch.Size((support.dim, support.dim)), validate_args)
+
+    @property
+    def concentration(self) -> Tensor:
+        return self._concentration
+
+    @concentration.setter
+    def concentration(self, concentration: Tensor | float) -> None:
+        number = float(concentration) if isinstance(concentration, numbers.Real) else None
+        if number is not None and not 0 < number < math.inf:
             raise ValueError(f"concentration must be positive and finite, but is {concentration}")
-        concentration = torch.as_tensor(concentration if self._number is None else self._number)
-        if concentration.requires_grad and support._structure.is_restricted:
+        tensor = torch.as_tensor(concentration) if number is None else _as_tensor(number)
+        if not tensor.is_floating_point():
+            tensor = tensor.to(torch.get_default_dtype())
+        self._require_constant(tensor)
+        watched = (tensor if number is None else number) if self._support._structure.is_restricted else None
+        self._statement = watch_prior(self._support, watched)
+        if self._batch_shape:
+            tensor = tensor.expand(torch.broadcast_shapes(tensor.shape, self._batch_shape))
+        self._concentration, self._batch_shape = tensor, tensor.shape
+        self._stated = None if number is None else (number, version_of(tensor))
+
+    @property
+    def _number(self) -> float | None:
+        """A concentration given as a number, which is exact for any dtype and device, unless it was edited since."""
+        if self._stated is None or self._concentration.requires_grad:
+            return None
+        return self._stated[0] if self._stated[1] == version_of(self._concentration) else None
+
+    def _require_constant(self, concentration: Tensor) -> None:
+        if concentration.requires_grad and self._support._structure.is_restricted:
             raise ValueError(
                 f"concentration requires grad ({concentration.detach()}), but it cannot be learned or be a latent "
                 "variable when any correlation is bounded, known or tied. log_prob lacks the restriction's "
                 "normalising constant, which depends on concentration, so its posterior would be silently wrong"
             )
-        if not concentration.is_floating_point():
-            concentration = concentration.to(torch.get_default_dtype())
-        self.concentration = concentration
-        event_shape = torch.Size((support.dim, support.dim))
-        super().__init__(concentration.shape, event_shape, validate_args)
 
     @property
     def dim(self) -> int:
@@ -84,14 +103,17 @@ class _RestrictedLKJ(TorchDistribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
         new: Any = object.__new__(type(self)) if _instance is None else _instance
         vars(new).update(vars(self), _batch_shape=torch.Size(batch_shape))
-        new.concentration = self.concentration.expand(batch_shape)
+        new._concentration = self.concentration.expand(batch_shape)
         return new
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draws from the restricted law: exact where rejection is cheap, and by one Markov chain each otherwise."""
+        if is_recorded():
+            raise RuntimeError("a draw cannot be recorded by make_fx or torch.export, which would make it a constant")
         concentration = self.concentration.detach().expand(torch.Size(sample_shape) + self.batch_shape)
         return _Draw.apply(self._draw, concentration)
 
+    @outside_graphs
     def _draw(self, concentration: Tensor) -> tuple[Tensor]:
         factors = sample_factors(self._support._structure, concentration)
         return (narrowed(self._from_factor(factors, result_dtype(concentration)), concentration),)
@@ -101,32 +123,33 @@ class _RestrictedLKJ(TorchDistribution):
 
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
-        made_for = origin(value) if self._run else None
-        if made_for == self._support._structure:
-            # The map has vouched for it, and flags a dead end itself, with a log-det of −inf.
+        require_same_support(value, self._support, self._statement)
+        if value.is_cpu and not (is_transformed() or torch.jit.is_tracing()) and self._support._plainly_holds(value):
             return self._log_density(value)
-        # Pyro scores sites after the run. During it, the model may score any value under any prior it likes.
-        if made_for is not None and self._run() not in _PYRO_STACK:
-            raise ValueError(
-                f"this site's support is now {self._support}, but inference began with another. Bounds, known "
-                "values and ties cannot depend on a latent variable or change between runs of a model: Pyro "
-                "reads a site's support only once, so the posterior would be silently wrong"
-            )
         inside = self._support.check(value)
         if self._validate_args and not inside.all():
-            raise ValueError(f"the value is outside the support {self._support}: {self._support._violation(value)}")
+            self._require_dead_ends(value.detach()[~inside])
         return self._log_density(value).masked_fill(~inside, -math.inf)
+
+    def _require_dead_ends(self, outside: Tensor) -> None:
+        """The sequential map's mark of a dead end is no error: a sampler just rejects it."""
+        mark = self._from_factor(self._support._tensors.outsider, result_dtype(outside)).float().to(outside.device)
+        others = outside[(outside.float() != mark).flatten(-2).any(-1) | (not mark[0, 0])]
+        if len(others):
+            raise ValueError(f"the value is outside the support {self._support}: {self._support._violation(others)}")
 
     def _log_density(self, value: Tensor) -> Tensor:
         """Σ exponent_i·log L[i,i] − log normaliser. det C alone gives each exponent 2(η − 1)."""
         log_diagonal = self._log_diagonal(value)
-        dim, dtype = self.dim, log_diagonal.dtype
-        last = 0.0 if self._number is None else 2 * (self._number - 1)
+        dim, dtype, number = self.dim, log_diagonal.dtype, self._number
+        last = 0.0 if number is None else 2 * (number - 1)
         first = last + (dim - 1) * self._is_on_factors
-        log_density = log_diagonal @ torch.linspace(first, last, dim, dtype=dtype, device=value.device)
-        if self._number is not None:
-            log_density = log_density - _constant(dim, self._number)
+        # A matrix product would be narrowed under autocast.
+        log_density = (log_diagonal * torch.linspace(first, last, dim, dtype=dtype, device=value.device)).sum(-1)
+        if number is not None:
+            log_density = log_density - _constant(dim, number)
             return log_density + log_density.new_zeros(self.batch_shape) if self.batch_shape else log_density
+        self._require_constant(self.concentration)
         concentration = self.concentration.to(torch.promote_types(self.concentration.dtype, dtype))
         return log_density + 2 * (concentration - 1) * log_diagonal.sum(-1) - _log_normaliser(dim, concentration)
 
@@ -153,7 +176,9 @@ class _RestrictedLKJ(TorchDistribution):
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_known_format(state)
         self._set_up(state["support"], state["concentration"], state["validate_args"])
-        self._number = state["number"]
+        if state["number"] is not None:
+            self._concentration = self._concentration.clone()  # it counts its edits from here
+            self._stated = state["number"], version_of(self._concentration)
 
 
 class BoundedLKJCholesky(_RestrictedLKJ):
@@ -182,7 +207,7 @@ class BoundedLKJCholesky(_RestrictedLKJ):
         return factor
 
     def _log_diagonal(self, value: Tensor) -> Tensor:
-        return value.diagonal(dim1=-2, dim2=-1).log()
+        return value.diagonal(dim1=-2, dim2=-1).to(result_dtype(value)).log()
 
 
 class BoundedLKJ(_RestrictedLKJ):
@@ -191,6 +216,20 @@ class BoundedLKJ(_RestrictedLKJ):
     _constraint_factory = staticmethod(bounded_corr_matrix)
     _is_on_factors = False
 
+    @property
+    def mean(self) -> Tensor:
+        """The mean matrix, where symmetry makes that of every free correlation zero."""
+        structure = self._support._structure
+        symmetric = is_symmetric(structure)
+        if not symmetric.all():
+            i, j = self._support.free_pairs[symmetric.argmin()]
+            # Pyro's init_to_mean takes this kind of error as the sign to start elsewhere.
+            raise NotImplementedError(
+                f"the mean of correlation {entry_name(i, j, self._support.names)} has no closed form under "
+                f"{self._support}: estimate it, as with prior.sample((1000,)).mean(0)"
+            )
+        return narrowed(self._support._tensors.base.clone(), self.concentration).expand(self.shape())
+
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         return to_matrix(factor, self._support, dtype)
 
@@ -198,12 +237,19 @@ class BoundedLKJ(_RestrictedLKJ):
         return narrowed(factorise(value).diagonal(dim1=-2, dim2=-1).log(), value)
 
 
-class _Draw(torch.autograd.Function):
+class _Draw(Opaque):
     """Makes ``torch.jit.trace`` draw afresh on each run, where it would freeze NumPy's output as a constant."""
 
     @staticmethod
     def forward(ctx: Any, draw: Any, concentration: Tensor) -> Tensor:
         return opaque(draw, concentration)[0]
+
+
+def _as_tensor(number: float) -> Tensor:
+    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        return torch.tensor(number)
+    with torch.inference_mode(False):  # such a tensor would not count its edits
+        return torch.tensor(number)
 
 
 def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
@@ -213,7 +259,7 @@ def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
     return (k / 2 * math.log(math.pi) + torch.lgamma(shape - k / 2) - torch.lgamma(shape)).sum(-1)
 
 
-@lru_cache(maxsize=128)
+@memoise
 def _constant(dim: int, concentration: float) -> float:
     with making_constants():
         return _log_normaliser(dim, torch.tensor(concentration, dtype=torch.float64, device="cpu")).item()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-__all__ = ["narrowed", "result_dtype", "tolerance", "widened"]
+__all__ = ["narrowed", "result_dtype", "rounding_of", "tolerance", "widened"]
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -26,3 +26,11 @@ def tolerance(dtype: torch.dtype, dim: int) -> float:
     if dtype == torch.float64 or not dtype.is_floating_point:
         return 1e-10
     return max((32 + dim) * torch.finfo(torch.float32).eps, 2 * torch.finfo(dtype).eps)
+
+
+def rounding_of(matrices: Tensor, dim: int) -> Tensor | float:
+    """`tolerance` for each of a batch. A float64 matrix that float32 holds exactly may have been widened from it."""
+    if matrices.dtype != torch.float64:
+        return tolerance(matrices.dtype, dim)
+    was_narrow = (matrices == matrices.float()).flatten(-2).all(-1)[..., None, None]
+    return torch.where(was_narrow, tolerance(torch.float32, dim), tolerance(torch.float64, dim))

@@ -1,11 +1,9 @@
 """Which map serves ``biject_to`` and ``transform_to``."""
 
-from functools import lru_cache
-
 from torch.distributions import biject_to, transform_to
 
 from .constraints import BoundedCorrCholesky, BoundedCorrMatrix
-from .structure import Structure
+from .structure import Structure, memoise
 from .transforms import (
     CorrCholeskyMap,
     CorrMatrixTransform,
@@ -17,7 +15,7 @@ from .transforms import (
 __all__: list[str] = []
 
 
-@lru_cache(maxsize=128)
+@memoise
 def _is_free_of_dead_ends(structure: Structure) -> bool:
     """The first column can take any values in (−1, 1), and an unrestricted entry always has room."""
     return not structure.restricted[1:, 1:].any()

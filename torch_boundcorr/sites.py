@@ -1,44 +1,135 @@
-"""Remember which sample site's support a value was mapped into.
+"""Speak up when a Pyro site's prior is not the same law from one run of the model to the next.
 
-Pyro's samplers and most of its guides read a site's support once, and then run the model many times. A tensor
-bound that depends on another latent variable is refused because it requires grad. One that went through
-``.item()`` or ``.detach()`` can be caught only later, when a prior is asked to score a value that was made for
-the support of an earlier run.
+Inference reads a site's support only once, and ``log_prob`` may lack a constant that depends on the concentration.
+A change in either would give a wrong posterior without a word. What is noted here serves messages alone: no
+density and no check depends on it.
 """
 
-from typing import TypeVar
+import sys
+import warnings
+import weakref
+from collections import OrderedDict, deque
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .constraints import StructuredConstraint
-from .structure import Structure
+from .internals import current_trace, is_transformed, root_of, to_numpy
 
-__all__ = ["as_site_support", "note_origin", "origin"]
+__all__ = ["Statement", "note_origin", "require_same_support", "watch_prior"]
 
-_Kind = TypeVar("_Kind", bound=StructuredConstraint)
-
-# A side table, because an attribute on the tensor would be saved with it.
+# For each value that a map made and no prior of its own structure has scored yet, the map's constraint.
 _origins = WeakIdKeyDictionary()
+_WRAPPERS = ("torch_boundcorr.", "torch.distributions.", "pyro.distributions.")
+_MAX_STATEMENTS = 1024
 
 
-def as_site_support(constraint: _Kind) -> _Kind:
-    """An equal constraint, whose maps note where their values came from."""
-    marked = object.__new__(type(constraint))
-    vars(marked).update(vars(constraint), _is_site_support=True)
-    return marked
+@dataclass
+class Statement:
+    """What is remembered of a line that builds priors inside a model."""
+
+    #: The hashes of the structures that it has built.
+    structures: set[int] = field(default_factory=set)
+    #: The trace of the latest run, and the concentrations given in that run and in the one before.
+    trace: Any = lambda: None
+    latest: list[Any] = field(default_factory=list)
+    previous: list[Any] = field(default_factory=list)
+    #: Whether they changed, for each of the last few runs. Importance sampling runs a model twice on each value.
+    changes: deque[bool] = field(default_factory=lambda: deque(maxlen=4))
+
+
+_statements: OrderedDict[Any, Statement] = OrderedDict()
+
+
+def _caller() -> FrameType:
+    """The nearest frame outside this package and the distributions that wrap ours."""
+    frame = sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
+        frame = frame.f_back
+    return frame
 
 
 def note_origin(value: Tensor, constraint: StructuredConstraint) -> None:
-    if constraint._is_site_support and value.requires_grad:
-        _origins[_root(value)] = constraint._structure
+    if not is_transformed() and "pyro" in sys.modules:
+        _origins[root_of(value)] = constraint
 
 
-def origin(value: Tensor) -> Structure | None:
-    """The structure that ``value`` was made for, if gradient-based inference made it for a site."""
-    return _origins.get(_root(value))
+def require_same_support(value: Tensor, support: StructuredConstraint, statement: Statement | None) -> None:
+    """Pyro scores sites in order, so a latent value meets its own site's prior first, and should be made for it."""
+    origin = None if is_transformed() else _origins.get(root_of(value))
+    if origin is None:
+        return
+    if origin._structure == support._structure:
+        del _origins[root_of(value)]
+        return
+    is_whole = origin.dim == support.dim or root_of(value) is value
+    # A model may itself score any value under any prior that it likes.
+    if not (is_whole and _caller().f_globals.get("__name__", "").startswith("pyro.")):
+        return
+    reason = (
+        "Pyro reads a site's support only once, so bounds, known values and ties cannot depend on a latent variable "
+        "or change between runs of a model: the posterior would be silently wrong. Make a new guide or kernel"
+    )
+    if statement is not None and hash(origin._structure) in statement.structures:
+        raise ValueError(f"this site's support is now {support}, but inference began with {origin}. {reason}")
+    warnings.warn(f"this site's support is {support}, but its value was made for {origin}. {reason}", stacklevel=3)
 
 
-def _root(value: Tensor) -> Tensor:
-    # Guides hand the model a view of what the map returned.
-    return value if value._base is None else value._base
+def watch_prior(support: StructuredConstraint, concentration: Any) -> Statement | None:
+    """Note a prior that is being built, and return its line if that is inside a model.
+
+    ``concentration`` is None if it may vary freely.
+    """
+    try:
+        trace = None if torch.compiler.is_compiling() else current_trace()
+    except LookupError:
+        trace = None
+        if isinstance(concentration, Tensor):
+            _warn_of_concentration("is a tensor, and may come from a sample site")
+    if trace is None:
+        return None
+    frame = _caller()
+    statement = _statements.setdefault((frame.f_code, frame.f_lasti), Statement())
+    if len(_statements) > _MAX_STATEMENTS:
+        _statements.popitem(last=False)
+    statement.structures.add(hash(support._structure))
+    if concentration is not None and not torch.jit.is_tracing():
+        _watch_concentration(statement, trace, concentration)
+    return statement
+
+
+def _watch_concentration(statement: Statement, trace: Any, concentration: Any) -> None:
+    values = [
+        site["value"]
+        for site in trace.nodes.values()
+        if site["type"] == "sample" and type(site["fn"]).__name__ != "_Subsample"  # a plate is no latent
+    ]
+    is_tensor = isinstance(concentration, Tensor)
+    if is_tensor and any(isinstance(value, Tensor) and root_of(value) is root_of(concentration) for value in values):
+        _warn_of_concentration("comes from a sample site")
+        return
+    if statement.trace() is not trace:
+        statement.changes.append(statement.previous not in ([], statement.latest))
+        statement.trace, statement.previous, statement.latest = weakref.ref(trace), statement.latest, []
+    position = len(statement.latest)
+    statement.latest.append(to_numpy(concentration.detach()).tobytes() if is_tensor else concentration)
+    has_changed = statement.previous[position : position + 1] not in ([], statement.latest[-1:])
+    # A number changes innocently when a model is tried with another prior, but not on run after run.
+    if has_changed and (is_tensor or (values and sum(statement.changes) >= 2)):
+        _warn_of_concentration("changes between runs of the model")
+
+
+def _warn_of_concentration(what: str) -> None:
+    frame = _caller()
+    warnings.warn_explicit(
+        f"this restricted prior's concentration {what}. log_prob lacks the restriction's normalising constant, "
+        "which depends on the concentration, so the posterior of a latent concentration would be wrong",
+        UserWarning,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        registry=frame.f_globals.setdefault("__warningregistry__", {}),
+    )

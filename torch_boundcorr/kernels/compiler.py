@@ -1,9 +1,12 @@
 """Compile lazily, cache on disk, and spread a batch over threads."""
 
+import hashlib
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,7 +15,7 @@ from numba.core import event
 
 from ..structure.core import Array
 
-__all__ = ["helper", "inlined", "kernel", "run"]
+__all__ = ["blas_threads", "helper", "inlined", "kernel", "run"]
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -35,11 +38,34 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """For functions that Python calls, through `run`."""
+    """For functions that Python calls, through `run`. Their helpers must be in their own folder or in this one."""
+    # Numba notices a change in the function's own file alone, but it names its cache files after the function.
+    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
     try:
         return _jit(cache=True, no_cfunc_wrapper=True)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
         return _jit(no_cfunc_wrapper=True)(function)
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), *sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+@cache
+def _thread_pools() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+def blas_threads(work: int, threads: int) -> AbstractContextManager[Any]:
+    """Hold NumPy's and SciPy's BLAS to ``threads``, if ``work`` multiplications are enough for it to start any."""
+    pools = _thread_pools() if work > _WORK_PER_THREAD else None
+    return nullcontext() if pools is None else pools.limit(limits=threads)
 
 
 class _Notice(event.Listener):
@@ -50,7 +76,7 @@ class _Notice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not _Notice.shown:
             _Notice.shown = True
-            print("torch_boundcorr: compiling CPU kernels on first use (about 15 s)", file=sys.stderr, flush=True)
+            print("torch_boundcorr: compiling CPU kernels on first use (5 to 20 s)", file=sys.stderr, flush=True)
 
     def on_end(self, _: Any) -> None:
         pass
@@ -67,11 +93,12 @@ def run(function: Any, work: int, batched: tuple[Array, ...], *constants: Any) -
     size = len(batched[0])
     threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD, size) if size > 1 else 1
     if threads < 2:
-        function(*batched, *constants)
+        with blas_threads(work, torch.get_num_threads()):
+            function(*batched, *constants)
         return
     shares = [[array[size * k // threads : size * (k + 1) // threads] for array in batched] for k in range(threads)]
     # No pool outlives the call, so a forked process inherits none.
-    with ThreadPoolExecutor(threads - 1) as pool:
+    with blas_threads(work, 1), ThreadPoolExecutor(threads - 1) as pool:
         others = [pool.submit(function, *share, *constants) for share in shares[1:]]
         function(*shares[0], *constants)
         for other in others:

@@ -1,4 +1,4 @@
-"""Linear algebra on small matrices, where a call into LAPACK would cost more than the work.
+"""Small pieces of dense algebra for the kernels, none of which allocates.
 
 Results go into arrays that the caller supplies. Inner loops run along rows, so that they vectorise. Loops count
 from 0 or use unsigned indices, because Numba's test for a negative index stops vectorisation.
@@ -96,26 +96,8 @@ def collect(matrix: Array, slot: Array, out: Array) -> None:
 
 @helper
 def matmul(left: Array, right: Array, out: Array) -> None:
-    """out = left @ rightᵀ, as dot products of rows, taken two rows by four at a time."""
-    rows, columns, depth = left.shape[0], right.shape[0], left.shape[1]
-    for i0 in range(0, rows, 2):
-        a, b = np.uint64(i0), np.uint64(min(i0 + 1, rows - 1))
-        for j0 in range(0, columns, 4):
-            p, q = np.uint64(j0), np.uint64(min(j0 + 1, columns - 1))
-            r, s = np.uint64(min(j0 + 2, columns - 1)), np.uint64(min(j0 + 3, columns - 1))
-            ap = aq = ar = as_ = bp = bq = br = bs = 0.0
-            for k in range(depth):
-                first, second = left[a, k], left[b, k]
-                ap += first * right[p, k]
-                aq += first * right[q, k]
-                ar += first * right[r, k]
-                as_ += first * right[s, k]
-                bp += second * right[p, k]
-                bq += second * right[q, k]
-                br += second * right[r, k]
-                bs += second * right[s, k]
-            out[a, p], out[a, q], out[a, r], out[a, s] = ap, aq, ar, as_
-            out[b, p], out[b, q], out[b, r], out[b, s] = bp, bq, br, bs
+    """out = left @ rightᵀ, by BLAS. ``out`` must be neither of them."""
+    np.dot(left, right.T, out)
 
 
 @helper

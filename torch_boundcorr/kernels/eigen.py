@@ -1,4 +1,7 @@
-"""Eigenvalues of small symmetric matrices, by Householder reduction to tridiagonal form."""
+"""Eigenvalues of small symmetric matrices, by Householder reduction to tridiagonal form.
+
+They earn their place over LAPACK's in `benchmarks.eigensolvers`.
+"""
 
 import math
 

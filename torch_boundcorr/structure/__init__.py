@@ -2,6 +2,7 @@
 
 from .centre import InfeasibleStructureError, find_centre
 from .core import Structure
+from .memo import memoise
 from .reading import Entries, Groups, Names, read_structure
 from .tensors import Constants, StructureTensors, tensors_of
 
@@ -14,6 +15,7 @@ __all__ = [
     "Structure",
     "StructureTensors",
     "find_centre",
+    "memoise",
     "read_structure",
     "tensors_of",
 ]

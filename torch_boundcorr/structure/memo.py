@@ -1,4 +1,4 @@
-"""Memoise a function by the value of its arguments, which may be lists, dicts, arrays, tensors or frames."""
+"""Memoise by value: by a structure, or by arguments that may be lists, dicts, arrays, tensors or frames."""
 
 import functools
 import io
@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 import torch
 
-__all__ = ["memoise_by_value"]
+from ..internals import outside_graphs, to_numpy
+
+__all__ = ["memoise", "memoise_by_value"]
 
 _Result = TypeVar("_Result")
 _MAX_SIZE = 128
@@ -21,9 +23,15 @@ class _KeyWriter(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if not isinstance(value, torch.Tensor):
             return NotImplemented
-        if value.requires_grad or value.is_complex():
+        array = None if value.is_complex() else to_numpy(value)
+        if array is None:
             raise pickle.PicklingError
-        return tuple, (str(value.dtype), tuple(value.shape), value.cpu().double().numpy().tobytes())
+        return tuple, (str(value.dtype), array.shape, array.tobytes())
+
+
+def memoise(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Keep the most recently used results of a function of hashable arguments."""
+    return outside_graphs(functools.lru_cache(_MAX_SIZE)(function))
 
 
 def memoise_by_value(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -52,4 +60,4 @@ def memoise_by_value(function: Callable[..., _Result]) -> Callable[..., _Result]
                 del results[next(iter(results))]
         return result
 
-    return memoised
+    return outside_graphs(memoised)

@@ -61,6 +61,10 @@ def _entry_intervals(reader: EntryReader, lower: Entries, upper: Entries, fixed:
     """Each entry's own interval. That of a known entry is a single point."""
 
     def read(argument: str, given: Entries, default: float) -> Array:
+        if isinstance(given, bool) or "bool" in str(getattr(given, "dtype", "")):
+            raise ValueError(
+                f"{argument} is {given!r}, but a bool is no correlation. If you meant validate_args, pass it by name"
+            )
         values = reader.values(argument, given, allow_scalar=argument != "fixed")
         if (entry := _first(abs(values) > 1)) is not None:
             raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, outside [-1, 1]")

@@ -1,16 +1,16 @@
 """A structure as float64 tensors, on whichever device an input lives."""
 
 import copy
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..tracing import making_constants
+from ..internals import making_constants
 from .centre import find_centre
 from .core import Array, Structure
+from .memo import memoise
 
 __all__ = ["Constants", "StructureTensors", "tensors_of"]
 
@@ -75,8 +75,13 @@ class StructureTensors(Constants):
         self.counts = self.tensor(structure.counts.astype(np.float64))
         self.least = self.tensor(structure.matrix(structure.lower))
         self.most = self.tensor(structure.matrix(structure.upper))
+        #: The same range as flat NumPy arrays, and a mask of the upper triangle.
+        self.middle = structure.matrix((structure.lower + structure.upper) / 2).ravel()
+        self.half_width = structure.spread((structure.upper - structure.lower) / 2).ravel()
+        self.above_diagonal = ~np.tri(dim, dtype=bool)
         self.centre = self.tensor(centre)
         self.centre_factor = self.tensor(np.linalg.cholesky(structure.matrix(centre)))
+        self.outsider = self.tensor(_outsider(structure))
         #: How many entries lie below each diagonal cell.
         self.entries_below = self.tensor(np.arange(dim - 1.0, -1.0, -1.0))
         #: For each cell, the cell that it must equal: the first of its tie, or else itself.
@@ -105,7 +110,7 @@ class StructureTensors(Constants):
         """Σ_{i>j} log L[j,j]: the log-det of the map from a factor's lower triangle to its correlations."""
         return (factor.diagonal(dim1=-2, dim2=-1).log() * self.entries_below).sum(-1)
 
-    def within(self, matrix: Tensor, tolerance: float) -> Tensor:
+    def within(self, matrix: Tensor, tolerance: Tensor | float) -> Tensor:
         """Which cells meet their bounds, known value and tie. The diagonal must be 1."""
         meets = (matrix - matrix.clamp(self.least, self.most)).abs() <= tolerance
         if self.has_ties:
@@ -114,6 +119,22 @@ class StructureTensors(Constants):
         return meets
 
 
-@lru_cache(maxsize=128)
+def _outsider(structure: Structure) -> Array:
+    """A Cholesky factor that breaks the structure as plainly as one correlation can, to mark dead ends."""
+    least, most = structure.matrix(structure.lower), structure.matrix(structure.upper)
+    room_below, room_above = np.tril(least + 1, -1), np.tril(1 - most, -1)
+    room = np.maximum(np.maximum(room_below, room_above), np.tril(structure.tied))
+    i, j = np.unravel_index(room.argmax(), room.shape)
+    if not room[i, j]:  # nothing is restricted, so there are no dead ends: match no factor
+        return np.zeros_like(room)
+    # In a tie, any value but the other members' zero will do.
+    value = -1 + room[i, j] / 2 if room_below[i, j] >= room_above[i, j] else 1 - room[i, j] / 2
+    value = np.clip(value, -1 + 1e-12, 1 - 1e-12)
+    factor = np.eye(structure.dim)
+    factor[i, j], factor[i, i] = value, np.sqrt(1 - value**2)
+    return factor
+
+
+@memoise
 def tensors_of(structure: Structure) -> StructureTensors:
     return StructureTensors(structure)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..internals import making_constants, to_numpy
 from .core import Array
 
 __all__ = ["aligned", "is_frame", "is_series", "read_names", "to_array"]
@@ -55,26 +56,27 @@ def to_array(argument: str, value: Any) -> Array:
 
 
 def _from_tensor(argument: str, tensor: torch.Tensor) -> Array:
-    if tensor.requires_grad:
-        shown = np.array2string(tensor.detach().cpu().double().numpy(), threshold=6, precision=4)
+    if tensor.is_complex():
+        raise ValueError(f"{argument} must hold real numbers, but has dtype {tensor.dtype}")
+    exact = to_numpy(tensor)
+    if exact is None:
+        values = to_numpy(tensor.detach())
+        shown = "" if values is None else f" ({np.array2string(values, threshold=6, precision=4)})"
         raise ValueError(
-            f"{argument} is a tensor that requires grad ({shown}), but the structure is data. It cannot be "
+            f"{argument} is a tensor that requires grad{shown}, but the structure is data. It cannot be "
             "learned or depend on another latent variable: Pyro reads a site's support only once, and the "
             "prior's normalising constant changes with it, so the posterior would be silently wrong. "
             "If the value really is a constant, pass a plain number or array."
         )
-    if tensor.is_complex():
-        raise ValueError(f"{argument} must hold real numbers, but has dtype {tensor.dtype}")
-    tensor = tensor.cpu()
-    exact = tensor.double()
     if tensor.dtype == torch.float64 or not tensor.is_floating_point():
-        return exact.numpy().copy()
+        return exact.copy()
     # A float32 0.3 means 0.3, not 0.30000001192: take the shortest decimal that rounds to the same value.
-    shortest = exact
-    for decimals in range(12, -1, -1):
-        rounded = exact.round(decimals=decimals)
-        shortest = torch.where(rounded.to(tensor.dtype).double() == exact, rounded, shortest)
-    return shortest.numpy()
+    with making_constants():
+        shortest = wide = torch.from_numpy(exact)
+        for decimals in range(12, -1, -1):
+            rounded = wide.round(decimals=decimals)
+            shortest = torch.where(rounded.to(tensor.dtype).double() == wide, rounded, shortest)
+        return shortest.numpy()
 
 
 def _labels(axis: Any) -> tuple[str, ...] | None:

@@ -7,14 +7,17 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.distributions.transforms import Transform, _InverseTransform
+from torch.distributions.transforms import ExpTransform, Transform
 
+from .. import kernels
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
+from ..internals import is_transformed
 from ..precision import narrowed, result_dtype, tolerance, widened
+from ..shortcut import Fast, with_shortcut
 from ..sites import note_origin
-from ..tracing import is_transformed
+from .byproducts import Byproducts
 
-__all__ = ["CorrCholeskyMap", "StructuredTransform", "log_sigmoid_slope"]
+__all__ = ["CorrCholeskyMap", "OnePassMap", "StructuredTransform", "log_sigmoid_slope"]
 
 _Self = TypeVar("_Self", bound="StructuredTransform")
 
@@ -24,7 +27,7 @@ def log_sigmoid_slope(z: Tensor) -> Tensor:
     return torch.nn.functional.logsigmoid(z) + torch.nn.functional.logsigmoid(-z)
 
 
-class _Inverse(_InverseTransform):
+class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
     """torch's own inverse forgets its transform when it is pickled, unless Pyro has patched it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -122,6 +125,9 @@ class CorrCholeskyMap(StructuredTransform):
     def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _may_use_kernel(self, *inputs: Tensor) -> bool:
+        return self._tensors.num_free > 0 and kernels.can_serve(*inputs)
+
     def _fast_call(self, x: Tensor) -> Tensor:
         """`_plain_call`, by a compiled kernel where there is one."""
         raise NotImplementedError
@@ -181,3 +187,30 @@ class CorrCholeskyMap(StructuredTransform):
         spoiled = ~factor.isfinite().all(-1).all(-1)
         centre = self._tensors.on(factor.device).centre_factor
         return torch.where(spoiled[..., None, None], centre, factor.tril()), spoiled
+
+
+class OnePassMap(CorrCholeskyMap):
+    """A map whose kernel gets the log-det almost free. One node in the graph then costs much less than two."""
+
+    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
+        super().__init__(constraint, cache_size)
+        self._log_dets = Byproducts()
+
+    def _kernel(self) -> Fast:
+        """Import the kernel, which takes x to the factor, the log-det and their pullback."""
+        raise NotImplementedError
+
+    def _fast_call(self, x: Tensor) -> Tensor:
+        if not self._may_use_kernel(x):
+            return self._plain_call(x)
+        factor, log_det = with_shortcut(self._kernel(), self._plain_call_and_log_det, x)
+        self._log_dets.keep(x, factor, log_det)
+        return factor
+
+    def _plain_call_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        factor = self._plain_call(x)
+        return factor, self._plain_log_det(x, factor)
+
+    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
+        log_det = self._log_dets.take(x, y)
+        return self._plain_log_det(x, y) if log_det is None else log_det

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..tracing import is_transformed
+from ..internals import is_transformed, version_of
 
 __all__ = ["Byproducts"]
 
@@ -32,6 +32,5 @@ class Byproducts:
 
 
 def _conditions(x: Tensor, y: Tensor) -> Any:
-    if x.is_inference() or y.is_inference():  # these count no changes, so they match nothing
-        return object()
-    return x._version, y._version, x.requires_grad and torch.is_grad_enabled(), torch.jit.is_tracing()
+    # Both counts only grow, so their sum shows any edit. An unknown count makes a new NaN, which matches nothing.
+    return version_of(x) + version_of(y), x.requires_grad and torch.is_grad_enabled(), torch.jit.is_tracing()

@@ -1,6 +1,5 @@
 """Carry a map onto Cholesky factors over to the correlation matrices themselves."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ from torch import Tensor
 from ..constraints import BoundedCorrMatrix, StructuredConstraint
 from ..precision import narrowed, result_dtype, widened
 from ..sites import note_origin
-from ..structure import Structure, find_centre
+from ..structure import Structure, find_centre, memoise
 from .base import CorrCholeskyMap, StructuredTransform
 from .byproducts import Byproducts
 
 __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
 
 
-@lru_cache(maxsize=128)
+@memoise
 def _centre_eigenvalue(structure: Structure) -> float:
     return float(np.linalg.eigvalsh(structure.matrix(find_centre(structure)))[0])
 

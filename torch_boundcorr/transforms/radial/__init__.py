@@ -1,42 +1,18 @@
 """The radial map: into the bounds, then toward the centre as far as positive definiteness needs."""
 
 import math
-from functools import lru_cache
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..constraints import BoundedCorrCholesky
-from ..structure import Constants, Structure, find_centre
-from .base import CorrCholeskyMap, log_sigmoid_slope
-from .shortcut import with_shortcut
+from ... import kernels
+from ...constraints import BoundedCorrCholesky
+from ...shortcut import with_shortcut
+from ..base import CorrCholeskyMap, log_sigmoid_slope
+from .plan import radial_plan
 
 __all__ = ["RadialCorrCholeskyTransform"]
-
-
-class RadialPlan(Constants):
-    """The constants of the radial map."""
-
-    #: Beyond this, σ(x + offset) is 0 or 1 in float64.
-    max_input = 80.0
-    #: A point with h below this is the centre.
-    min_gauge = 1e-30
-
-    def __init__(self, structure: Structure) -> None:
-        super().__init__()
-        centre = find_centre(structure)
-        matrix = structure.matrix(centre)
-        self.structure = structure
-        self.room_below = self.tensor(centre - structure.lower)
-        self.room_above = self.tensor(structure.upper - centre)
-        self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(matrix)))
-        #: C(c) ⪰ (1 − g)·C(c0), so stopping g here keeps the least eigenvalue factorisable.
-        self.max_gauge = float(1 - structure.eigenvalue_floor / 4 / np.linalg.eigvalsh(matrix)[0])
-
-
-_radial_plan = lru_cache(maxsize=128)(RadialPlan)
 
 
 class RadialCorrCholeskyTransform(CorrCholeskyMap):
@@ -63,10 +39,14 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
 
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
-        self._plan = _radial_plan(constraint._structure)
+        self._plan = radial_plan(constraint._structure)
 
     def _fast_call(self, x: Tensor) -> Tensor:
-        return with_shortcut(kernels.find("radial_factor", self._plan, x), self._plain_call, x)
+        if self._tensors.dim > kernels.MAX_SPECTRAL_DIM or not self._may_use_kernel(x):
+            return self._plain_call(x)
+        from . import kernel
+
+        return with_shortcut(partial(kernel.factor, self._plan), self._plain_call, x)
 
     def _factor(self, x: Tensor) -> Tensor:
         tensors = self._tensors.on(x.device)

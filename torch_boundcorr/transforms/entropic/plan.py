@@ -1,12 +1,10 @@
 """The constants of the entropic map, and the formulas that its parts share."""
 
-from functools import lru_cache
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..structure import Constants, Structure, StructureTensors, find_centre, tensors_of
+from ...structure import Constants, Structure, StructureTensors, find_centre, memoise, tensors_of
 
 __all__ = ["EntropicPlan", "entropic_plan"]
 
@@ -74,6 +72,6 @@ class EntropicPlan(Constants):
         return self.tensors.centre + offset / (-torch.linalg.eigvalsh(whitened)[..., :1]).clamp(min=1)
 
 
-@lru_cache(maxsize=128)
+@memoise
 def entropic_plan(structure: Structure) -> EntropicPlan:
     return EntropicPlan(structure)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ RADIAL_CALL = """
     import sys, torch, torch_boundcorr as bc
     constraint = bc.bounded_corr_cholesky(3, lower=0.0)
     assert constraint.check(torch.distributions.transform_to(constraint)(torch.ones(3)))
-    print(bc.__file__, sys.modules.get("numba") is not None)
+    print("torch_boundcorr.kernels.compiler" in sys.modules)
 """
 
 
@@ -95,26 +96,46 @@ def test_data_loaders(start_method):
     assert_close(list(loader), expected)
 
 
-def test_without_numba_plain_torch_serves():
-    code = "\n    import sys; sys.modules['numba'] = None" + RADIAL_CALL
-    result = run_python(code)
-    assert result.stdout.split()[-1] == "False" and not result.stderr
+@pytest.mark.parametrize("obstacle", ["sys.modules['numba'] = None", "os.environ['NUMBA_DISABLE_JIT'] = '1'"])
+def test_without_a_compiler_plain_torch_serves(obstacle):
+    result = run_python(f"\n    import os, sys; {obstacle}" + RADIAL_CALL)
+    assert result.stdout.strip() == "False" and not result.stderr
 
 
-def test_one_line_announces_a_compilation_and_the_cache_spares_the_next(tmp_path):
-    first, second = (run_python(RADIAL_CALL, NUMBA_CACHE_DIR=str(tmp_path), **{SWITCH: "1"}) for _ in range(2))
-    assert first.stderr.count("\n") == 1 and "compiling" in first.stderr
-    assert second.stdout.split()[-1] == "True" and not second.stderr
-
-
-def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
+@pytest.fixture
+def probe(tmp_path):
+    """Run a small kernel in a copy of the package. Its helper is in another file. Gives what the process printed."""
     package = tmp_path / "torch_boundcorr"
     shutil.copytree(Path(bc.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "transforms" / "radial" / "probe.py").write_text(
+        "from ...kernels import compiler\n"
+        "from ...kernels.dense import fill\n"
+        "@compiler.kernel\n"
+        "def ones(out):\n"
+        "    fill(out, 1.0)\n"
+    )
+    code = """
+        import sys; sys.path.insert(0, sys.argv[1])
+        import numpy
+        from torch_boundcorr.transforms.radial import probe
+        out = numpy.zeros((1, 1))
+        probe.compiler.run(probe.ones, 1, (out,))
+        print(out.item())
+    """
+    return partial(run_python, code, tmp_path)
+
+
+def test_the_cache_spares_a_compilation_until_a_helper_changes(probe, tmp_path):
+    first, second = probe(), probe()
+    assert first.stderr.count("\n") == 1 and "compiling" in first.stderr and not second.stderr
+    helpers = tmp_path / "torch_boundcorr" / "kernels" / "dense.py"
+    helpers.write_text(helpers.read_text().replace("out[i, j] = value\n", "out[i, j] = 2 * value\n"))
+    assert [float(result.stdout) for result in (first, second, probe())] == [1, 1, 2]
+
+
+def test_an_install_with_nowhere_to_cache_still_works(probe, tmp_path):
     # Permissions do not stop root, but a file in the way of each cache folder stops everyone.
-    blocker = package / "kernels" / "__pycache__"
+    blocker = tmp_path / "torch_boundcorr" / "transforms" / "radial" / "__pycache__"
     blocker.touch()
     places = {name: os.fspath(blocker) for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
-    code = "\n    import sys; sys.path.insert(0, sys.argv[1])" + RADIAL_CALL
-    result = run_python(code, tmp_path, **places, **{SWITCH: "1"})
-    assert result.stdout.split() == [str(package / "__init__.py"), "True"]
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert float(probe(**places).stdout) == 1 and not list(tmp_path.rglob("*.nbi"))

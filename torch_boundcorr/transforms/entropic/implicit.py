@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tracing import opaque
-from .entropic_newton import minimise, solve_hessian
-from .entropic_plan import EntropicPlan
+from ...internals import opaque
+from ...shortcut import Opaque
+from .newton import minimise, solve_hessian
+from .plan import EntropicPlan
 
 __all__ = ["solve_correlations"]
 
@@ -63,7 +64,7 @@ def _vmap(
     return function.apply(plan, *batched), 0
 
 
-class _Minimiser(torch.autograd.Function):
+class _Minimiser(Opaque):
     """T → Y, whether it was solved, and the correlations to use if not."""
 
     @staticmethod

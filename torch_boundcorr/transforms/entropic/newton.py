@@ -13,8 +13,8 @@ takes its own steps, whatever the others do.
 import torch
 from torch import Tensor
 
-from ..tracing import is_batched
-from .entropic_plan import EntropicPlan
+from ...internals import is_batched
+from .plan import EntropicPlan
 from .spectral import exp_differences, from_spectrum
 
 __all__ = ["minimise", "solve_hessian"]

@@ -1,13 +1,15 @@
-"""The entropic solve and its adjoint. The method and symbols are those of `transforms.entropic_newton`."""
+"""The entropic solve and its adjoint. The method and symbols are those of `newton`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..structure.core import Array
-from .compiler import helper, inlined, kernel
-from .dense import (
+from ...kernels.arrays import Result, factor_result, plan_arrays, to_batch
+from ...kernels.compiler import helper, inlined, kernel, run
+from ...kernels.dense import (
     cholesky,
     cholesky_adjoint,
     collect,
@@ -20,9 +22,11 @@ from .dense import (
     spread,
     transpose,
 )
-from .eigen import eigh
+from ...kernels.eigen import eigh
+from ...structure.core import Array
+from .plan import EntropicPlan
 
-__all__ = ["Plan", "backward", "exp_differences", "forward", "from_spectrum"]
+__all__ = ["Plan", "exp_differences", "factor", "from_spectrum"]
 
 
 class Plan(NamedTuple):
@@ -46,6 +50,20 @@ class Plan(NamedTuple):
     least_eigenvalue: float
     floor: float
     max_mismatch: float
+
+
+def factor(plan: EntropicPlan, x: Tensor) -> Result:
+    arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
+    factors, point, columns = np.zeros((3, len(points), dim, dim))
+    logs, free, solved = np.empty((len(points), dim)), np.zeros(points.shape), np.zeros(len(points), dtype=bool)
+    saved = points, factors, point, solved, logs, columns
+    run(forward, 300 * dim**3, (*saved, free), arrays)
+    if not solved.all():
+        saturated = ~solved & ~np.isnan(factors[:, 0, 0])
+        matrix = plan.tensors.matrix(plan.pull_inside(torch.from_numpy(free[saturated])))
+        factors[saturated] = torch.linalg.cholesky_ex(matrix).L.numpy()
+    work = 100 * dim**3
+    return factor_result(x, factors.copy(), lambda *grads: run(backward, work, (*saved, *grads), arrays))
 
 
 class _Local(NamedTuple):

@@ -1,11 +1,12 @@
 """What every map promises, on one table of structures, with the kernels on and off."""
 
 import copy
+import os
 import pickle
 
 import pytest
 import torch
-from structures import MAPS, MIXED, STRUCTURES, correlations
+from structures import MAPS, MIXED, STRUCTURES, correlations, effort
 from torch.autograd import gradcheck, gradgradcheck
 from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
@@ -79,10 +80,13 @@ def test_first_and_second_derivatives(transform):
     if not x.numel():
         assert torch.autograd.grad(sum(output.sum() for output in both(transform)(x)), x)[0].shape == (0,)
         return
-    assert gradcheck(both(transform), x, atol=1e-7, rtol=1e-6)
-    assert gradgradcheck(both(transform), x, atol=1e-7, rtol=1e-6)
+    check = {"atol": 1e-7, "rtol": 1e-6, "fast_mode": effort(True, False)}
+    assert gradcheck(both(transform), x, **check)
     # The round trip is the identity, which pins the inverse's derivatives along the set.
-    assert gradcheck(lambda x: transform.inv(transform(x)), x, atol=1e-7, rtol=1e-6)
+    assert gradcheck(lambda x: transform.inv(transform(x)), x, **check)
+    if os.environ["TORCH_BOUNDCORR_KERNELS"] == "0" and effort(True, False):
+        return  # second derivatives take the plain path whether the kernels are on or off
+    assert gradgradcheck(both(transform), x, **check)
     hessian = torch.autograd.functional.hessian(lambda x: transform.inv(transform(x)).square().sum(), x)
     assert_close(hessian, 2 * torch.eye(len(x)), rtol=0, atol=1e-8)
 

@@ -4,13 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from ..structure.core import Array
-from .compiler import helper, kernel
-from .dense import cholesky, cholesky_adjoint, collect, congruence, fill, spread
-from .eigen import least_eigenpair
+from ...kernels.arrays import Result, factor_result, plan_arrays, to_batch
+from ...kernels.compiler import helper, kernel, run
+from ...kernels.dense import cholesky, cholesky_adjoint, collect, congruence, fill, spread
+from ...kernels.eigen import least_eigenpair
+from ...structure.core import Array
+from .plan import RadialPlan
 
-__all__ = ["Plan", "backward", "forward"]
+__all__ = ["factor"]
 
 
 class Plan(NamedTuple):
@@ -23,6 +26,14 @@ class Plan(NamedTuple):
     max_input: float
     min_gauge: float
     max_gauge: float
+
+
+def factor(plan: RadialPlan, x: Tensor) -> Result:
+    arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
+    size = len(points)
+    saved = np.empty((size, dim, dim)), np.empty(points.shape), np.empty(size), np.zeros((size, dim))
+    run(forward, 5 * dim**3, (points, *saved), arrays)
+    return factor_result(x, saved[0].copy(), lambda *grads: run(backward, dim**3, (*saved, *grads), arrays))
 
 
 @helper

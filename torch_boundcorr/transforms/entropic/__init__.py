@@ -1,21 +1,31 @@
 """The entropic map: a smooth bijection from all of R^m onto any feasible structure."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..constraints import BoundedCorrCholesky
-from .base import CorrCholeskyMap
-from .entropic_implicit import solve_correlations
-from .entropic_plan import entropic_plan
-from .entropic_volume import log_volume
-from .shortcut import with_shortcut
+from ... import kernels
+from ...constraints import BoundedCorrCholesky
+from ...internals import outside_graphs
+from ...shortcut import with_shortcut
+from ..base import CorrCholeskyMap
+from .implicit import solve_correlations
+from .plan import entropic_plan
 from .spectral import matrix_log
+from .volume import log_volume
 
 __all__ = ["EntropicCorrCholeskyTransform"]
 
 #: The most free correlations for which the log-det is computed. Its m × m matrices then take 200 MB each.
 MAX_FREE = 5000
+
+
+@outside_graphs
+def _outside_graphs(solve: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The solver's loops depend on the data."""
+    return solve(x)
 
 
 class EntropicCorrCholeskyTransform(CorrCholeskyMap):
@@ -46,9 +56,11 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
         self._plan = entropic_plan(constraint._structure)
 
     def _fast_call(self, x: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():  # the solver's loops depend on the data, so they stay out of the graph
-            return torch.compiler.disable(self._plain_call)(x)
-        return with_shortcut(kernels.find("entropic_factor", self._plan, x), self._plain_call, x)
+        if self._tensors.dim > kernels.MAX_SPECTRAL_DIM or not self._may_use_kernel(x):
+            return _outside_graphs(self._plain_call, x)
+        from . import kernel
+
+        return with_shortcut(partial(kernel.factor, self._plan), self._plain_call, x)
 
     def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
         if self._tensors.num_free > MAX_FREE:
@@ -57,7 +69,14 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
                 f"structure has {self._tensors.num_free}. Tie or fix some of them, pass method='sequential', or "
                 "use the radial map (RadialCorrCholeskyTransform, which transform_to and AutoDelta use)"
             )
-        return with_shortcut(kernels.find("entropic_log_det", self._plan, x, y), self._plain_log_det, x, y)
+        dim, num_free = self._tensors.dim, self._tensors.num_free
+        # The kernel takes O(dim⁵) time, and plain torch O(m·dim³).
+        kernel_is_faster = dim <= 16 or (dim <= 100 and 12 * num_free >= dim**2)
+        if not (kernel_is_faster and self._may_use_kernel(x, y)):
+            return self._plain_log_det(x, y)
+        from . import volume_kernel
+
+        return with_shortcut(partial(volume_kernel.log_det, self._plan), self._plain_log_det, x, y)
 
     def _factor(self, x: Tensor) -> Tensor:
         plan = self._plan.on(x.device)

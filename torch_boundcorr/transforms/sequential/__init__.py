@@ -1,22 +1,21 @@
 """Pinkney's sequential map (arXiv:2405.07286, Algorithm 1), with per-entry bounds, known values and ties."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import kernels
-from ..constraints import BoundedCorrCholesky
-from .base import CorrCholeskyMap, log_sigmoid_slope
-from .byproducts import Byproducts
-from .sequential_plan import SequentialPlan, sequential_plan
-from .shortcut import with_shortcut
+from ...constraints import BoundedCorrCholesky
+from ...shortcut import Fast
+from ..base import OnePassMap, log_sigmoid_slope
+from .plan import SequentialPlan, sequential_plan
 
 __all__ = ["SequentialCorrCholeskyTransform"]
 
 
-class SequentialCorrCholeskyTransform(CorrCholeskyMap):
+class SequentialCorrCholeskyTransform(OnePassMap):
     """C[i,j] = low + (high − low)·σ(x[k]), one column at a time.
 
     Given the earlier columns, positive definiteness keeps C[i,j] within ``reach`` = L[j,j]·‖L[i,j:]‖ of
@@ -43,24 +42,11 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
         self._plan = sequential_plan(constraint._structure)
-        self._log_dets = Byproducts()
 
-    def _fast_call(self, x: Tensor) -> Tensor:
-        # The kernel gets the log-det almost free, and one node in the graph costs much less than two.
-        kernel = kernels.find("sequential_factor_and_log_det", self._plan, x)
-        if kernel is None:
-            return self._plain_call(x)
-        factor, log_det = with_shortcut(kernel, self._plain_call_and_log_det, x)
-        self._log_dets.keep(x, factor, log_det)
-        return factor
+    def _kernel(self) -> Fast:
+        from . import kernel
 
-    def _plain_call_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        factor = self._plain_call(x)
-        return factor, self._plain_log_det(x, factor)
-
-    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
-        log_det = self._log_dets.take(x, y)
-        return self._plain_log_det(x, y) if log_det is None else log_det
+        return partial(kernel.factor_and_log_det, self._plan)
 
     def _factor(self, x: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)
@@ -75,7 +61,7 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
         share, log_shrink = (pad(values, (0, 1))[..., plan.position] for values in (share, log_shrink))
         length = pad(log_shrink[..., :-1], (1, 0)).cumsum(-1).exp().clamp(min=plan.min_length)
         factor = (share + tensors.identity) * length
-        return torch.where(dead[..., None, None], plan.dead_end, factor) if plan.columns else factor
+        return torch.where(dead[..., None, None], tensors.outsider, factor) if plan.columns else factor
 
     def _coordinates(self, factor: Tensor, resolution: float) -> Tensor:
         plan = self._plan.on(factor.device)
@@ -100,7 +86,7 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
     def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)
         # Compared in float32, the marker is recognised whichever dtype it has been through.
-        dead = (factor.float() == plan.dead_end.float()).all(-1).all(-1)
+        dead = (factor.float() == tensors.outsider.float()).all(-1).all(-1)
         dead = dead | (factor.diagonal(dim1=-2, dim2=-1) <= plan.min_length).any(-1)
         factor = torch.where(dead[..., None, None], tensors.centre_factor, factor)
         low, high, _ = _ranges(factor, _remaining_squares(factor, plan), plan)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tracing import is_batched, is_transformed, opaque
+from .internals import is_batched, is_transformed, opaque
 
-__all__ = ["Pullback", "with_shortcut"]
+__all__ = ["Fast", "Opaque", "Pullback", "with_shortcut"]
 
 #: Takes the gradients of the outputs to those of the inputs.
 Pullback = Callable[..., tuple[Tensor, ...]]
@@ -16,20 +16,30 @@ Fast = Callable[..., tuple[Any, ...]]
 Plain = Callable[..., Any]
 
 
-def with_shortcut(fast: Fast | None, plain: Plain, *inputs: Tensor) -> Any:
-    """``plain(*inputs)``, with the values and first derivatives taken from ``fast`` if there is one.
+def with_shortcut(fast: Fast, plain: Plain, *inputs: Tensor) -> Any:
+    """``plain(*inputs)``, with the values and first derivatives taken from ``fast``.
 
     ``plain`` returns one tensor or a tuple. ``fast`` returns the same tensors and then their pullback, which is
     called only if some input requires grad. Higher derivatives and torch's function transforms use ``plain``.
     """
-    if fast is None or is_transformed():
+    if is_transformed():
         return plain(*inputs)
-    if not torch.is_grad_enabled():
+    # This spares ``fast`` a gradient that nobody wants. A trace would keep the detach, and may later want one.
+    if not (torch.is_grad_enabled() or torch.jit.is_tracing()):
         inputs = tuple(tensor.detach() for tensor in inputs)
     return _Shortcut.apply(fast, plain, *inputs)
 
 
-class _Shortcut(torch.autograd.Function):
+class Opaque(torch.autograd.Function):
+    """A Function whose forward pass tracers cannot follow. See `internals.opaque`."""
+
+    @staticmethod
+    def symbolic(*_: Any) -> None:
+        """Without this, the ONNX exporter would store the output that it saw as a constant."""
+        raise RuntimeError("torch_boundcorr cannot be exported to ONNX, which has no Cholesky factor: use torch.export")
+
+
+class _Shortcut(Opaque):
     @staticmethod
     def forward(ctx: Any, fast: Fast, plain: Plain, *inputs: Tensor) -> Any:
         *outputs, ctx.pullback = opaque(fast, *inputs)

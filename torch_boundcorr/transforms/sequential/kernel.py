@@ -4,12 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from ..structure.core import Array
-from .compiler import helper, inlined, kernel
-from .dense import copy, fill, has_nan
+from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
+from ...kernels.compiler import helper, inlined, kernel, run
+from ...kernels.dense import copy, fill, has_nan
+from ...structure.core import Array
+from .plan import SequentialPlan
 
-__all__ = ["Plan", "backward", "forward"]
+__all__ = ["factor_and_log_det"]
 
 
 class Plan(NamedTuple):
@@ -20,9 +23,23 @@ class Plan(NamedTuple):
     counts: Array
     deciding_row: Array
     deciding_column: Array
-    dead_end: Array
+    outsider: Array
     min_length: float
     max_input: float
+
+
+def factor_and_log_det(plan: SequentialPlan, x: Tensor) -> Result:
+    arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
+    factor, log_det, work = np.empty((len(points), dim, dim)), np.empty(len(points)), 30 * dim**2
+    run(forward, work, (points, factor, log_det), arrays)
+
+    def pullback(factor_grad: Tensor, log_det_grad: Tensor) -> tuple[Tensor]:
+        grads = to_batch(factor_grad, dim, dim).copy(), to_batch(log_det_grad), np.zeros(points.shape)
+        run(backward, work, (points, *grads), arrays)
+        return (to_tensor(grads[-1], x.shape, x),)
+
+    batch_shape = x.shape[:-1]
+    return to_tensor(factor, (*batch_shape, dim, dim), x), to_tensor(log_det, batch_shape, x), pullback
 
 
 class _Tape(NamedTuple):
@@ -103,7 +120,7 @@ def _walk(x: Array, plan: Plan, tape: _Tape, factor: Array) -> tuple[bool, float
             lows[i, j] = low = max((least - implied[i]) / reach, -1.0)
             highs[i, j] = high = min((most - implied[i]) / reach, 1.0)
             if low >= 1.0 or high <= -1.0 or low > high:
-                copy(plan.dead_end, factor)
+                copy(plan.outsider, factor)
                 return False, -math.inf
             if k < m and deciding_row[k] == i and deciding_column[k] == j:
                 product *= (high - low) * reach * max(rise[k], fall[k]) ** 2

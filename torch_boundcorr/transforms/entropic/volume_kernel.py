@@ -1,22 +1,112 @@
 """The entropic log-det and its gradient, in the stages between which LAPACK and BLAS do the large work.
 
-The symbols are those of `transforms.entropic_volume`. With R the divided differences of log, and
+The symbols are those of `volume`. With R the divided differences of log, and
 U[(ik), p] = V[i,p]·V[k,p] over the pairs i ≥ k, the matrix W = U R Uᵀ gives all of G in O(dim⁵):
 
     G[(ij), (kn)] = W[(ik), (jn)] + W[(jk), (in)]
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
+import torch
+from scipy.linalg import lapack
+from torch import Tensor
 
-from ..structure.core import Array
-from .compiler import helper, inlined, kernel
-from .dense import all_finite, collect, congruence, has_nan, matmul, spread, transpose
-from .eigen import eigh
-from .entropic import Plan, exp_differences, from_spectrum
+from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
+from ...kernels.compiler import blas_threads, helper, inlined, kernel, run
+from ...kernels.dense import all_finite, collect, congruence, has_nan, matmul, spread, transpose
+from ...kernels.eigen import eigh
+from ...structure.core import Array
+from .kernel import Plan, exp_differences, from_spectrum
+from .plan import EntropicPlan
 
-__all__ = ["assemble", "finish", "prepare"]
+__all__ = ["log_det"]
+
+# The most numbers in the W matrices of one chunk (8 MB), unless a single one is larger.
+_CHUNK_CELLS = 2**20
+# How many columns of Z are contracted at a time: few enough to stay in the cache.
+_COLUMNS = 48
+
+
+def log_det(plan: EntropicPlan, x: Tensor, y: Tensor) -> Result:
+    arrays, dim = plan_arrays(Plan, plan), plan.structure.dim
+    points, factor = to_batch(x, x.shape[-1]), to_batch(y, dim, dim)
+    outputs = np.empty(len(points)), np.zeros(points.shape), np.zeros(factor.shape)
+    size = max(1, _CHUNK_CELLS // (dim * (dim + 1) // 2) ** 2)
+    with blas_threads(dim**5, torch.get_num_threads()):
+        for start in range(0, len(points), size):
+            chunk = [array[start : start + size] for array in (points, factor, *outputs)]
+            _fill(arrays, x.requires_grad or y.requires_grad, *chunk)
+    value, x_grad, factor_grad = outputs
+
+    def pullback(grad: Tensor) -> tuple[Tensor, Tensor]:
+        weight = to_batch(grad, 1)
+        return to_tensor(weight * x_grad, x.shape, x), to_tensor(weight[:, None] * factor_grad, y.shape, y)
+
+    return to_tensor(value, x.shape[:-1], x), pullback
+
+
+def _fill(
+    plan: Plan, wants_gradient: bool, x: Array, factor: Array, value: Array, x_grad: Array, factor_grad: Array
+) -> None:
+    (size, m), dim = x.shape, len(plan.slot)
+    pair_of, num_pairs = _pair_of(dim), dim * (dim + 1) // 2
+    rows, differences, root = np.zeros((3, size, dim, dim))
+    box_logit, eigenvalues, products = np.zeros((size, m)), np.zeros((size, dim)), np.zeros((2, size, num_pairs, dim))
+    spectrum = value, box_logit, eigenvalues, rows, differences
+    run(prepare, 20 * dim**3, (x, factor, *spectrum, root, products[0]), plan)
+
+    # As one block, the two large matrices stay with the allocator between calls and cost no page faults.
+    block = np.empty(size * (num_pairs**2 + m**2))
+    pairs, matrix = block[size * m**2 :].reshape(size, num_pairs, -1), block[: size * m**2].reshape(size, m, m)
+    np.matmul(products[0], differences, out=products[1])
+    np.matmul(products[1], products[0].swapaxes(1, 2), out=pairs)
+    run(assemble, dim**4, (pairs, root, matrix), plan, pair_of)
+    for b in range(size):
+        value[b] -= _invert_root(matrix[b], wants_gradient)
+    if wants_gradient:
+        contracted = _contract(matrix, root[:, :, None] * rows[:, None], plan.slot)
+        run(finish, 3 * dim**4, (factor, *spectrum, matrix, contracted, x_grad, factor_grad), plan)
+
+
+def _contract(inverse_root: Array, weights: Array, slot: Array) -> Array:
+    """S[q] = P[q] P[q]ᵀ, where P[q,i,:] = Σ_j √d[(ij)]·V[j,q]·Z[(ij),:]. ``weights[i,q,j]`` has the first two.
+
+    Going through Z takes much less work than forming M⁻¹ = Z Zᵀ would.
+    """
+
+    def share(start: int, used: int) -> Array:
+        # A known entry has zero weight, so it may read any row.
+        gathered = inverse_root[:, :, start : start + _COLUMNS].take(slot[:used, :used], axis=1, mode="clip")
+        halves = np.matmul(weights[:, :used, :, :used], gathered).swapaxes(1, 2)
+        return np.matmul(halves, halves.swapaxes(2, 3).copy())
+
+    *starts, last = range(0, inverse_root.shape[1], _COLUMNS)
+    contracted, first_slot = share(last, len(slot)), slot.min(1)
+    for start in starts:
+        used = np.flatnonzero(first_slot < start + _COLUMNS)[-1] + 1  # Z is triangular: later variables add nothing
+        contracted[:, :, :used, :used] += share(start, used)
+    return contracted
+
+
+def _invert_root(matrix: Array, wants_root: bool) -> float:
+    """log det M from its lower triangle, or +inf. If ``wants_root``, M becomes the upper Z that has Z Zᵀ = M⁻¹."""
+    factor, failure = lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failure:
+        return math.inf
+    value = 2 * sum(map(math.log, factor.diagonal().tolist()))
+    if wants_root:
+        matrix[:] = lapack.dtrtri(factor, overwrite_c=True)[0]
+    return value
+
+
+@lru_cache(maxsize=128)
+def _pair_of(dim: int) -> Array:
+    """The position of the pair (i, k), in either order, in a lower triangle with its diagonal."""
+    larger, smaller = np.maximum.outer(range(dim), range(dim)), np.minimum.outer(range(dim), range(dim))
+    return (larger * (larger + 1) // 2 + smaller).astype(np.uint64)
 
 
 @helper

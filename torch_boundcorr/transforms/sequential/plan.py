@@ -1,11 +1,9 @@
 """The constants of the sequential map: what happens in which column."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from ..structure import Constants, Structure
-from ..structure.core import Array
+from ...structure import Constants, Structure, memoise
+from ...structure.core import Array
 
 __all__ = ["SequentialPlan", "sequential_plan"]
 
@@ -59,7 +57,6 @@ class SequentialPlan(Constants):
         self.has_partners = bool(is_partner.any())
         self.partner_cells = self.tensor((rows * dim + columns)[is_partner])
         self.partner_of = self.tensor(parameters[is_partner])
-        self.dead_end = self.tensor(_outsider(structure))
 
         ties = np.flatnonzero(structure.counts > 1)
         self.tie_parameters = self.tensor(np.append(ties, 0))
@@ -84,22 +81,6 @@ class SequentialPlan(Constants):
         self.slopes = self.tensor(np.array([-1.0, 1.0, 1.0])[:, None, None])
 
 
-def _outsider(structure: Structure) -> Array:
-    """A Cholesky factor that breaks the structure as plainly as one correlation can, to mark dead ends."""
-    least, most = structure.matrix(structure.lower), structure.matrix(structure.upper)
-    room_below, room_above = np.tril(least + 1, -1), np.tril(1 - most, -1)
-    room = np.maximum(np.maximum(room_below, room_above), np.tril(structure.tied))
-    i, j = np.unravel_index(room.argmax(), room.shape)
-    if not room[i, j]:  # nothing is restricted, so there are no dead ends: match no factor
-        return np.zeros_like(room)
-    # In a tie, any value but the other members' zero will do.
-    value = -1 + room[i, j] / 2 if room_below[i, j] >= room_above[i, j] else 1 - room[i, j] / 2
-    value = np.clip(value, -1 + 1e-12, 1 - 1e-12)
-    factor = np.eye(structure.dim)
-    factor[i, j], factor[i, i] = value, np.sqrt(1 - value**2)
-    return factor
-
-
-@lru_cache(maxsize=128)
+@memoise
 def sequential_plan(structure: Structure) -> SequentialPlan:
     return SequentialPlan(structure)
