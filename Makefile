@@ -1,12 +1,14 @@
 # Each target first sets up .venv, if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
+# pip compiles nothing, so Python must keep the bytecode of what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks benchmark package
+.PHONY: demo test test-long lint notebooks benchmark package
 
 .venv/ready: setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[fast,plot,examples,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[fast,plot,examples,dev]"
 	touch $@
 
 demo: .venv/ready
@@ -14,6 +16,9 @@ demo: .venv/ready
 
 test: .venv/ready
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-long:
+	LONG_TESTS=1 $(MAKE) test
 
 lint: .venv/ready
 	$(BIN)/ruff check .
