@@ -30,6 +30,7 @@ notebooks: .venv/ready
 
 benchmark: .venv/ready
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.large
 
 package: .venv/ready
 	bash .ci/package

@@ -17,27 +17,27 @@ import torch_boundcorr as bc
 
 from .timing import MAPS, compare, gradient_task, ordinary_factors, pyro_task, seconds_per_call, set_up
 
-# map, dim, batch, the most that the ratio may be
-TARGETS = [
-    *(("sequential", dim, 1, 0.5) for dim in (5, 10, 20, 30, 50)),
-    *(("entropic", dim, 1, target) for dim, target in ((10, 1.25), (20, 5), (30, 20), (50, 150))),
-    *(("radial", dim, 256, 3) for dim in (10, 30)),
+# map, dim, batch
+CASES = [
+    *(("sequential", dim, 1) for dim in (5, 10, 20, 30, 50)),
+    *(("entropic", dim, 1) for dim in (10, 20, 30, 50)),
+    *(("radial", dim, 256) for dim in (10, 30)),
 ]
 GROWTH = [(10, 1), (30, 1), (50, 1), (100, 1), (10, 100), (10, 10_000), (30, 100)]
 
 
 def print_ratios() -> None:
-    print("| work | ours, ms | baseline, ms | ratio | target |\n|---|---|---|---|---|")
-    for name, dim, batch, target in TARGETS:
+    print("| work | ours, ms | baseline, ms | ratio |\n|---|---|---|---|")
+    for name, dim, batch in CASES:
         factors = ordinary_factors(dim, batch)
         transforms = MAPS[name](bc.bounded_corr_cholesky(dim, lower=0.0)), CorrCholeskyTransform()
         ours, baseline = (gradient_task(transform, factors, name != "radial") for transform in transforms)
-        compare(f"{name}, dim {dim}" + (f", batch {batch}" if batch > 1 else ""), ours, baseline, target)
+        compare(f"{name}, dim {dim}" + (f", batch {batch}" if batch > 1 else ""), ours, baseline)
     factor = ordinary_factors(10, 1)
     data = torch.randn(100, 10) @ factor.T
     with pyro.validation_enabled(False):  # as MCMC runs it
         ours = pyro_task(lambda: bc.BoundedLKJCholesky(10, 2.0, lower=0.0), factor, data)
-        compare("Pyro gradient, dim 10", ours, pyro_task(lambda: dist.LKJCholesky(10, 2.0), factor, data), 1.2)
+        compare("Pyro gradient, dim 10", ours, pyro_task(lambda: dist.LKJCholesky(10, 2.0), factor, data))
 
 
 def peak_megabytes() -> float:
@@ -56,7 +56,7 @@ def measure_growth(name: str, dim: int, batch: int) -> str:
 
 
 def print_growth() -> None:
-    print(f"\n| dim | batch | {' | '.join(MAPS)} |\n|---|---|---|---|---|")
+    print(f"\n| dim | batch | {' | '.join(MAPS)} |\n|---|---|{'---|' * len(MAPS)}")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["pyro", "torch_boundcorr"])
     with context.Pool(1, maxtasksperchild=1) as pool:

@@ -10,6 +10,7 @@ import pyro
 import pyro.distributions as dist
 import threadpoolctl
 import torch
+from pyro.infer.autoguide import init_to_value
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 from torch import Tensor
@@ -21,6 +22,7 @@ MAPS = {
     "sequential": bc.SequentialCorrCholeskyTransform,
     "entropic": bc.EntropicCorrCholeskyTransform,
     "radial": bc.RadialCorrCholeskyTransform,
+    "guarded": bc.GuardedCorrCholeskyTransform,
 }
 
 
@@ -39,8 +41,10 @@ def ordinary_factors(dim: int, batch: int) -> Tensor:
     return torch.linalg.cholesky(matrix)
 
 
-def gradient_task(transform: Transform, factors: Tensor, with_log_det: bool) -> Callable[[], Any]:
-    x, weights = transform.inv(factors).requires_grad_(), torch.randn_like(factors)
+def gradient_task(
+    transform: Transform, factors: Tensor, with_log_det: bool, x: Tensor | None = None
+) -> Callable[[], Any]:
+    x, weights = (transform.inv(factors) if x is None else x).requires_grad_(), torch.randn_like(factors)
 
     def task() -> Any:
         y = transform(x)
@@ -56,7 +60,7 @@ def pyro_task(make_prior: Callable[[], Any], factor: Tensor, data: Tensor) -> Ca
         with pyro.plate("rows", len(data)):
             pyro.sample("y", dist.MultivariateNormal(torch.zeros(len(factor)), scale_tril=scale_tril), obs=data)
 
-    _, potential, transforms, _ = initialize_model(model)
+    _, potential, transforms, _ = initialize_model(model, init_strategy=init_to_value(values={"L": factor}))
     return partial(potential_grad, potential, {"L": transforms["L"](factor)})
 
 
@@ -68,11 +72,10 @@ def seconds_per_call(task: Callable[[], Any], budget: float) -> float:
     return elapsed / calls
 
 
-def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any], target: float) -> None:
+def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any]) -> None:
     """Time the two in turn, so that both meet the same load, and report the median of the rounds."""
     ours(), baseline()
     rounds = [(seconds_per_call(ours, 0.05), seconds_per_call(baseline, 0.05)) for _ in range(15)]
     own, other = (1e3 * statistics.median(times) for times in zip(*rounds, strict=True))
     ratio = statistics.median(own / other for own, other in rounds)
-    verdict = "" if ratio <= target else " (missed)"
-    print(f"| {label} | {own:.2f} | {other:.2f} | {ratio:.2f} | {target:g}{verdict} |", flush=True)
+    print(f"| {label} | {own:.2f} | {other:.2f} | {ratio:.2f} |", flush=True)

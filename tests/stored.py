@@ -1,7 +1,7 @@
 """Write and read back everything that users store.
 
-``data/format1`` was written by `write`, and must never be written again: it stands for users' files. A new format
-gets a new folder, and the old ones must go on loading.
+``data/format1`` was written by `write`, and ``data/guarded`` by `write_guarded`. They stand for users' files, and must
+never be written again. A new map or format gets a new folder, and the old ones must go on loading.
 """
 
 import importlib
@@ -11,12 +11,14 @@ import sys
 from pathlib import Path
 
 import torch
-from structures import MAPS, MIXED, STRUCTURES
+from structures import MAPS as ALL_MAPS
+from structures import MIXED, STRUCTURES
 from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
 
 import torch_boundcorr as bc
 
+MAPS = {name: ALL_MAPS[name] for name in ("sequential", "entropic", "radial")}
 NAMES = ("a", "b", "c", "d")
 X = torch.tensor([0.3, -0.8, 1.1, 0.5], dtype=torch.float64)
 CLOSE = {"rtol": 0, "atol": 1e-10}
@@ -100,3 +102,33 @@ def read(folder, with_pyro):
         pyro.get_param_store().load(folder / "store.pt")
         assert_close(pyro.param("L"), transform_to(objects["factors"])(X), **CLOSE)
         assert_close(pyro.param("L").unconstrained(), X, **CLOSE)
+
+
+def guarded_objects():
+    factors, matrices = (make(**MIXED, method="guarded") for make in (bc.bounded_corr_cholesky, bc.bounded_corr_matrix))
+    return [factors, biject_to(factors), transform_to(factors).inv, biject_to(matrices)]
+
+
+def guarded_head():
+    return bc.nn.CovarianceHead(4, bc.bounded_corr_cholesky(**MIXED), method="guarded").double()
+
+
+def write_guarded(folder):
+    """The larger inputs land in the outer shell, and the larger dims have other constants."""
+    import pyro
+
+    folder = Path(folder)
+    torch.manual_seed(0)
+    structures = [*STRUCTURES.values(), {"dim": 12, "upper": 0.0}, {"dim": 32, "lower": 0.0, "fixed": {(9, 4): 0.3}}]
+    pairs = []
+    for arguments in structures:
+        constraint = bc.bounded_corr_cholesky(**arguments)
+        x = torch.tensor([[1.0], [8.0], [40.0]]) * torch.randn(3, constraint.num_free, dtype=torch.float64)
+        transform = bc.GuardedCorrCholeskyTransform(constraint)
+        pairs.append((constraint, x, bc.free_correlations(transform(x), constraint)))
+    head, constraint = guarded_head(), guarded_objects()[0]
+    torch.nn.init.normal_(next(head.parameters()), std=0.5)
+    saved = {"objects": guarded_objects(), "pairs": pairs, "state": head.state_dict(), "output": head(X).detach()}
+    factor = pyro.param("L", transform_to(constraint)(X), constraint=constraint)
+    torch.save(saved | {"L": factor.detach()}, folder / "all.pt")
+    pyro.get_param_store().save(folder / "store.pt")

@@ -35,6 +35,7 @@ MAPS = {
     "sequential": bc.SequentialCorrCholeskyTransform,
     "entropic": bc.EntropicCorrCholeskyTransform,
     "radial": bc.RadialCorrCholeskyTransform,
+    "guarded": bc.GuardedCorrCholeskyTransform,
 }
 
 

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torch_boundcorr as bc
 
 CONSTRAINT = bc.bounded_corr_cholesky(**MIXED)
-both_methods = pytest.mark.parametrize("method", ["radial", "entropic"])
+each_method = pytest.mark.parametrize("method", ["radial", "entropic", "guarded"])
 
 
 @pytest.fixture(autouse=True)
@@ -37,14 +37,14 @@ def gradients(head, output):
     return torch.autograd.grad(output.sin().sum(), list(head.parameters()))
 
 
-@both_methods
+@each_method
 @pytest.mark.parametrize("kind", [bc.nn.CovarianceHead, bc.nn.CorrelationHead])
 def test_a_head_starts_near_the_centre(kind, method):
     centre = transform_to(CONSTRAINT)(torch.zeros(4))
     assert_close(kind(6, CONSTRAINT, method=method)(torch.randn(2, 3, 6)), centre.expand(2, 3, 4, 4), rtol=0, atol=0.04)
 
 
-@both_methods
+@each_method
 def test_a_head_learns_a_covariance_that_depends_on_its_features(method):
     truth = torch.tensor([0.5, 2.0]).view(2, 1, 1) * transform_to(CONSTRAINT)(torch.tensor([[-1.0] * 4, [1.0] * 4]))
     rows = MultivariateNormal(torch.zeros(4), scale_tril=truth).sample((2000,))
@@ -60,7 +60,7 @@ def test_a_head_learns_a_covariance_that_depends_on_its_features(method):
 
 
 @pytest.mark.usefixtures("backend")
-@both_methods
+@each_method
 @pytest.mark.parametrize("size", [1e3, 1e15, 1e30, 3e38])
 def test_huge_features_give_a_valid_factor(size, method):
     head = trained_head(method=method)
@@ -140,7 +140,7 @@ def test_distributed_data_parallel(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@both_methods
+@each_method
 def test_cuda(method):
     head, features = trained_head(method=method), torch.randn(5, 6)
     assert_close(head(features), head.cuda()(features.cuda()).cpu())
@@ -170,7 +170,7 @@ def test_a_foreign_state_dict_is_refused_and_changes_nothing(constraint, method,
     assert_close(saved(head), before)
 
 
-@both_methods
+@each_method
 def test_parametrization(method):
     module, target = torch.nn.Module(), transform_to(CONSTRAINT)(torch.ones(4))
     start = transform_to(CONSTRAINT)(-torch.ones(4))

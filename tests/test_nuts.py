@@ -39,28 +39,32 @@ def prior_model(**arguments):
     pyro.sample("L", bc.BoundedLKJCholesky(**arguments))
 
 
-def test_the_demos_posterior_is_the_same_under_both_maps():
+def test_the_demos_posterior_is_the_same_under_each_map():
     spec = importlib.util.spec_from_file_location("demo", Path(__file__).parents[1] / "examples" / "demo.py")
     demo = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(demo)
-    first, second = (
+    first, *others = (
         correlations(
             run(
-                NUTS(demo.model, max_tree_depth=effort(3, 10)),
+                NUTS(demo.model, max_tree_depth=effort(4, 10)),
                 demo.load_answers(),
-                method,
-                **effort(SHORT, {"draws": 350, "warmup": 150}),
+                bc.BoundedLKJCholesky(6, 2.0, lower=0.0, method=method),
+                **effort(SHORT | {"warmup": 60}, {"draws": 350, "warmup": 150}),
             ).get_samples()["L"]
         )
-        for method in ("auto", "sequential")
+        for method in ("auto", "sequential", "guarded")
     )
-    error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
-    assert ((first.mean(0) - second.mean(0)).abs() < 4 * error).all()
+    for second in others:
+        error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
+        assert ((first.mean(0) - second.mean(0)).abs() < 4 * error).all()
 
 
 @pytest.mark.parametrize(
     ("method", "case"),
-    [*(("entropic", case) for case in MOMENTS), ("sequential", MOMENTS[3]), ("sequential", MOMENTS[6])],
+    [
+        *(("entropic", case) for case in MOMENTS),
+        *((method, MOMENTS[k]) for method in ("sequential", "guarded") for k in (3, 6)),
+    ],
 )
 def test_nuts_reproduces_the_reference_moments(method, case):
     mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), **effort(SHORT, LONG))
@@ -107,14 +111,16 @@ KERNELS = {
 }
 
 
+@pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-def test_kernels_and_starts(kernel):
-    draws = run(kernel(), data(), warmup=effort(25, 80)).get_samples()["L"]
+def test_kernels_and_starts(kernel, method):
+    # After a shorter warm-up, Pyro's step size can be too long to move, under any prior.
+    draws = run(kernel(), data(), method, warmup=effort(50, 80)).get_samples()["L"]
     assert CONSTRAINT.check(draws).all() and draws.std(0).max() > 0.01
 
 
 @pytest.mark.usefixtures("backend")
-@pytest.mark.parametrize("method", ["sequential", "entropic"])
+@pytest.mark.parametrize("method", ["sequential", "entropic", "guarded"])
 def test_a_compiled_potential_holds_far_from_its_trace(method):
     arguments = (data(), method)
     eager = initialize_model(model, arguments)[1]

@@ -2,8 +2,12 @@
 
 import pickle
 
+import pyro
 import pytest
+import stored
+import torch
 from structures import DATA, MIXED, run_python
+from torch.testing import assert_close
 
 import torch_boundcorr as bc
 
@@ -22,6 +26,18 @@ def test_files_from_format_1_load(with_pyro):
 def test_files_pass_between_processes_with_and_without_pyro(written_with_pyro, tmp_path):
     in_new_process("write", tmp_path, written_with_pyro)
     in_new_process("read", tmp_path, not written_with_pyro)
+
+
+@pytest.mark.usefixtures("backend", "fresh_pyro")
+def test_the_guarded_maps_files_load():
+    saved, head = torch.load(DATA / "guarded" / "all.pt", weights_only=False), stored.guarded_head()
+    assert saved["objects"] == stored.guarded_objects()
+    for constraint, x, free in saved["pairs"]:
+        factor = bc.GuardedCorrCholeskyTransform(constraint)(x)
+        assert_close(bc.free_correlations(factor, constraint), free, rtol=0, atol=1e-8)
+    head.load_state_dict(saved["state"])
+    pyro.get_param_store().load(DATA / "guarded" / "store.pt")
+    assert_close([head(stored.X), pyro.param("L")], [saved["output"], saved["L"]], **stored.CLOSE)
 
 
 def test_a_pickled_constraint_holds_the_structure_and_no_cache():

@@ -67,11 +67,14 @@ def draw(guide, *arguments, size=150):
         return torch.stack([guide(*arguments)["L"] for _ in range(size)])
 
 
+@pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kind", GUIDES)
-def test_automatic_guides_find_the_posterior(kind):
+def test_automatic_guides_find_the_posterior(kind, method):
     guide, rows = kind(model), data()
-    fit(model, guide, rows, steps=effort(200, 400), rate=0.02 if kind is autoguide.AutoIAFNormal else 0.05)
-    assert_near_posterior(draw(guide, rows))
+    # A unit of the guarded map's coordinates moves a correlation less.
+    rate = (0.04 if kind is autoguide.AutoIAFNormal else 0.05) * (3 if method == "guarded" else 1)
+    fit(model, guide, rows, method, steps=effort(200, 400), rate=rate)
+    assert_near_posterior(draw(guide, rows, method))
 
 
 @pytest.mark.usefixtures("backend")

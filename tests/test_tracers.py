@@ -15,7 +15,7 @@ import torch_boundcorr as bc
 
 CONSTRAINT = bc.bounded_corr_cholesky(**MIXED)
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-each_head = pytest.mark.parametrize("method", ["radial", "entropic"])
+each_head = pytest.mark.parametrize("method", ["radial", "entropic", "guarded"])
 each_map = pytest.mark.parametrize("name", MAPS)
 
 

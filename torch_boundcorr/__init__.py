@@ -9,6 +9,7 @@ from .structure import InfeasibleStructureError
 from .summaries import summary
 from .transforms import (
     EntropicCorrCholeskyTransform,
+    GuardedCorrCholeskyTransform,
     RadialCorrCholeskyTransform,
     SequentialCorrCholeskyTransform,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "BoundedLKJ",
     "BoundedLKJCholesky",
     "EntropicCorrCholeskyTransform",
+    "GuardedCorrCholeskyTransform",
     "InfeasibleStructureError",
     "RadialCorrCholeskyTransform",
     "SequentialCorrCholeskyTransform",

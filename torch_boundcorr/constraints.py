@@ -1,6 +1,7 @@
 """Constraints for correlation matrices with bounded, known and tied entries, and for their Cholesky factors."""
 
 import reprlib
+import weakref
 from typing import Any, TypeVar
 
 import torch
@@ -11,7 +12,7 @@ from .formats import FORMAT, require_known_format
 from .precision import narrowed, rounding_of, tolerance, widened
 from .structure import Entries, Groups, Names, Structure, StructureTensors, read_structure, tensors_of
 from .structure.core import entry_name
-from .structure.memo import memoise, memoise_by_value
+from .structure.memo import memoise_by_value
 
 __all__ = [
     "BoundedCorrCholesky",
@@ -23,7 +24,7 @@ __all__ = [
     "require_constraint",
 ]
 
-_METHODS = ("auto", "sequential", "entropic")
+_METHODS = ("auto", "sequential", "entropic", "guarded")
 _Kind = TypeVar("_Kind", bound="StructuredConstraint")
 
 
@@ -185,16 +186,14 @@ def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
     return constraint
 
 
-@memoise
-def _shared(constraint: _Kind, names: tuple[str, ...] | None) -> _Kind:
-    """One object for each constraint, however it was spelled: Pyro's mixtures compare supports by identity."""
-    return constraint
+# One object for each constraint, however it was spelled: Pyro's mixtures compare supports by identity.
+_shared: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
 
 
 @memoise_by_value
 def _build(kind: type[_Kind], method: str, *arguments: Any) -> _Kind:
     constraint = kind(read_structure(*arguments), method)
-    return _shared(constraint, constraint.names)
+    return _shared.setdefault((kind, constraint._structure, method, constraint.names), constraint)
 
 
 def bounded_corr_cholesky(
@@ -216,8 +215,9 @@ def bounded_corr_cholesky(
         upper: Upper bounds, in the same forms.
         fixed: Known correlations: ``{(i, j): value}``, or a matrix with NaN or None where free.
         groups: Equal correlations: lists of pairs, or a matrix whose equal positive labels tie.
-        method: The map that ``biject_to`` gives: "sequential", "entropic", or "auto" for the sequential map
-            where it has no dead end and the entropic map otherwise.
+        method: The map that ``biject_to`` gives: "sequential", "entropic", "guarded", or "auto" for the
+            sequential map where it has no dead end and the entropic map otherwise. From about 25 variables,
+            choose "guarded".
         names: The variables' names, in the order of the data's columns. Pairs may then use them, and
             labelled frames are aligned to them.
 

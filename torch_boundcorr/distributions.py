@@ -11,7 +11,8 @@ from torch.distributions import constraints
 
 from .constraints import StructuredConstraint, bounded_corr_cholesky, bounded_corr_matrix
 from .formats import FORMAT, require_known_format
-from .internals import is_recorded, is_transformed, making_constants, opaque, outside_graphs, version_of
+from .internals import discards_draw, is_recorded, is_transformed, making_constants, opaque, outside_graphs, version_of
+from .messages import caller
 from .precision import narrowed, result_dtype
 from .sampling import sample_factors
 from .shortcut import Opaque
@@ -111,6 +112,9 @@ class _RestrictedLKJ(TorchDistribution):
         if is_recorded():
             raise RuntimeError("a draw cannot be recorded by make_fx or torch.export, which would make it a constant")
         concentration = self.concentration.detach().expand(torch.Size(sample_shape) + self.batch_shape)
+        if not torch.compiler.is_compiling() and discards_draw(caller()):
+            centre = self._from_factor(self._support._tensors.centre_factor, result_dtype(concentration))
+            return narrowed(centre, concentration).expand(self.shape(sample_shape)).clone()
         return _Draw.apply(self._draw, concentration)
 
     @outside_graphs

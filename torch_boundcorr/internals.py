@@ -7,8 +7,10 @@ import functools
 import importlib
 import math
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from types import FrameType
 from typing import Any, TypeVar, cast
 
 import torch
@@ -16,6 +18,7 @@ from torch import Tensor
 
 __all__ = [
     "current_trace",
+    "discards_draw",
     "is_batched",
     "is_recorded",
     "is_transformed",
@@ -160,3 +163,17 @@ def current_trace() -> Any:
     except AttributeError as error:
         raise LookupError from error
     return None
+
+
+def discards_draw(caller: FrameType) -> bool:
+    """Whether Pyro is drawing a value only to learn shapes: in two of its init strategies, or to count plates.
+
+    A wrong guess costs time, or moves a starting point. It cannot change a law.
+    """
+    module = caller.f_globals.get("__name__", "")
+    if module == "pyro.infer.autoguide.initialization":
+        return caller.f_code.co_name in ("init_to_uniform", "init_to_feasible")
+    return module == "pyro.poutine.runtime" and any(
+        frame.f_code.co_name == "_guess_max_plate_nesting" and frame.f_globals["__name__"].startswith("pyro.infer.")
+        for frame, _ in traceback.walk_stack(caller)
+    )

@@ -11,11 +11,15 @@ from .constraints import BoundedCorrCholesky
 from .formats import FORMAT, require_known_format
 from .precision import result_dtype
 from .structure import read_structure
-from .transforms import EntropicCorrCholeskyTransform, RadialCorrCholeskyTransform
+from .transforms import EntropicCorrCholeskyTransform, GuardedCorrCholeskyTransform, RadialCorrCholeskyTransform
 
 __all__ = ["CorrCholeskyParametrization", "CorrelationHead", "CovarianceHead"]
 
-_MAPS = {"radial": RadialCorrCholeskyTransform, "entropic": EntropicCorrCholeskyTransform}
+_MAPS = {
+    "radial": RadialCorrCholeskyTransform,
+    "entropic": EntropicCorrCholeskyTransform,
+    "guarded": GuardedCorrCholeskyTransform,
+}
 _MIN_SCALE = 1e-6
 
 
@@ -93,7 +97,7 @@ class CorrelationHead(_Head):
     Args:
         in_features: The size of the features' last axis.
         constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
-        method: The map, "radial" or "entropic".
+        method: The map, "radial", "entropic" or "guarded".
     """
 
     def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
@@ -111,7 +115,7 @@ class CovarianceHead(_Head):
     Args:
         in_features: The size of the features' last axis.
         constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
-        method: The map, "radial" or "entropic".
+        method: The map, "radial", "entropic" or "guarded".
 
     Example:
         >>> import torch_boundcorr as bc
@@ -136,7 +140,7 @@ class CorrCholeskyParametrization(_MappedModule):
 
     Args:
         constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
-        method: The map, "radial" or "entropic".
+        method: The map, "radial", "entropic" or "guarded".
     """
 
     def __init__(self, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:

@@ -8,6 +8,7 @@ from .transforms import (
     CorrCholeskyMap,
     CorrMatrixTransform,
     EntropicCorrCholeskyTransform,
+    GuardedCorrCholeskyTransform,
     RadialCorrCholeskyTransform,
     SequentialCorrCholeskyTransform,
 )
@@ -25,13 +26,20 @@ def _is_free_of_dead_ends(structure: Structure) -> bool:
 def _biject_to_factor(constraint: BoundedCorrCholesky) -> CorrCholeskyMap:
     # Stored guides depend on this choice, so it is part of the stored format.
     method = constraint.method
+    if method == "guarded":
+        return GuardedCorrCholeskyTransform(constraint)
     if method == "sequential" or (method == "auto" and _is_free_of_dead_ends(constraint._structure)):
         return SequentialCorrCholeskyTransform(constraint)
-    return EntropicCorrCholeskyTransform(constraint)
+    transform = EntropicCorrCholeskyTransform(constraint)
+    transform._is_default = method == "auto"
+    return transform
 
 
 @transform_to.register(BoundedCorrCholesky)
 def _transform_to_factor(constraint: BoundedCorrCholesky) -> CorrCholeskyMap:
+    # Pyro draws its default start through this map. At a large dim the radial map's would be all but singular.
+    if constraint.method == "guarded":
+        return GuardedCorrCholeskyTransform(constraint)
     return RadialCorrCholeskyTransform(constraint)
 
 

@@ -6,11 +6,9 @@ density and no check depends on it.
 """
 
 import sys
-import warnings
 import weakref
 from collections import OrderedDict, deque
 from dataclasses import dataclass, field
-from types import FrameType
 from typing import Any
 
 import torch
@@ -19,12 +17,12 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .constraints import StructuredConstraint
 from .internals import current_trace, is_transformed, root_of, to_numpy
+from .messages import caller, warn
 
 __all__ = ["Statement", "note_origin", "require_same_support", "watch_prior"]
 
 # For each value that a map made and no prior of its own structure has scored yet, the map's constraint.
 _origins = WeakIdKeyDictionary()
-_WRAPPERS = ("torch_boundcorr.", "torch.distributions.", "pyro.distributions.")
 _MAX_STATEMENTS = 1024
 
 
@@ -45,14 +43,6 @@ class Statement:
 _statements: OrderedDict[Any, Statement] = OrderedDict()
 
 
-def _caller() -> FrameType:
-    """The nearest frame outside this package and the distributions that wrap ours."""
-    frame = sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
-        frame = frame.f_back
-    return frame
-
-
 def note_origin(value: Tensor, constraint: StructuredConstraint) -> None:
     if not is_transformed() and "pyro" in sys.modules:
         _origins[root_of(value)] = constraint
@@ -68,7 +58,7 @@ def require_same_support(value: Tensor, support: StructuredConstraint, statement
         return
     is_whole = origin.dim == support.dim or root_of(value) is value
     # A model may itself score any value under any prior that it likes.
-    if not (is_whole and _caller().f_globals.get("__name__", "").startswith("pyro.")):
+    if not (is_whole and caller().f_globals.get("__name__", "").startswith("pyro.")):
         return
     reason = (
         "Pyro reads a site's support only once, so bounds, known values and ties cannot depend on a latent variable "
@@ -76,7 +66,7 @@ def require_same_support(value: Tensor, support: StructuredConstraint, statement
     )
     if statement is not None and hash(origin._structure) in statement.structures:
         raise ValueError(f"this site's support is now {support}, but inference began with {origin}. {reason}")
-    warnings.warn(f"this site's support is {support}, but its value was made for {origin}. {reason}", stacklevel=3)
+    warn(f"this site's support is {support}, but its value was made for {origin}. {reason}")
 
 
 def watch_prior(support: StructuredConstraint, concentration: Any) -> Statement | None:
@@ -92,7 +82,7 @@ def watch_prior(support: StructuredConstraint, concentration: Any) -> Statement 
             _warn_of_concentration("is a tensor, and may come from a sample site")
     if trace is None:
         return None
-    frame = _caller()
+    frame = caller()
     statement = _statements.setdefault((frame.f_code, frame.f_lasti), Statement())
     if len(_statements) > _MAX_STATEMENTS:
         _statements.popitem(last=False)
@@ -124,12 +114,7 @@ def _watch_concentration(statement: Statement, trace: Any, concentration: Any) -
 
 
 def _warn_of_concentration(what: str) -> None:
-    frame = _caller()
-    warnings.warn_explicit(
+    warn(
         f"this restricted prior's concentration {what}. log_prob lacks the restriction's normalising constant, "
-        "which depends on the concentration, so the posterior of a latent concentration would be wrong",
-        UserWarning,
-        frame.f_code.co_filename,
-        frame.f_lineno,
-        registry=frame.f_globals.setdefault("__warningregistry__", {}),
+        "which depends on the concentration, so the posterior of a latent concentration would be wrong"
     )

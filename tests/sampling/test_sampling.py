@@ -1,9 +1,14 @@
 """The restricted LKJ law's sampler, by each route."""
 
+import io
+
 import numpy as np
+import pyro
 import pytest
 import scipy.stats
 import torch
+from pyro.infer.autoguide import init_to_sample
+from pyro.infer.mcmc.util import initialize_model
 from structures import (
     assert_meets,
     assert_moments,
@@ -15,7 +20,8 @@ from structures import (
 )
 
 import torch_boundcorr as bc
-from torch_boundcorr.sampling import chain, rejection
+from torch_boundcorr import distributions
+from torch_boundcorr.sampling import chain, rejection, sample_factors
 
 MOMENTS = reference("prior_moments.json")
 
@@ -96,3 +102,33 @@ def test_draws_meet_random_structures(seed):
     draws = prior.sample((4,))
     assert_meets(arguments, draws, 1e-11)
     assert prior.log_prob(draws).isfinite().all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_compiled_row_walk_takes_the_same_steps(seed, monkeypatch):
+    structure = bc.bounded_corr_cholesky(**random_structure(seed)[0])._structure
+    monkeypatch.setattr(chain.Chains, "num_sweeps", 1)  # over many, rounding would drive the two apart
+    ends = []
+    for setting in "10":
+        monkeypatch.setenv("TORCH_BOUNDCORR_KERNELS", setting)
+        ends.append(chain.run_chains(structure, np.array([0.7, 1.0, 1.3, 5.0]), np.random.default_rng(0)))
+    np.testing.assert_allclose(*ends, rtol=0, atol=1e-8)
+
+
+def test_pyro_waits_for_a_draw_only_if_it_uses_it(monkeypatch):
+    draws, prior = [], bc.BoundedLKJCholesky(4, lower=0.0)
+    monkeypatch.setattr(distributions, "sample_factors", lambda *given: draws.append(1) or sample_factors(*given))
+    initialize_model(lambda: pyro.sample("L", prior))
+    assert not draws
+    initialize_model(lambda: pyro.sample("L", prior), init_strategy=init_to_sample)
+    assert draws
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_shows_on_a_terminal_alone(is_terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("torch_boundcorr.progress._DELAY_SECONDS", 0)
+    bc.BoundedLKJCholesky(12, upper=0.0).sample()
+    assert ("drawing from the prior" in stream.getvalue()) == is_terminal

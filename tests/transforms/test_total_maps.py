@@ -1,4 +1,4 @@
-"""No dead ends: the entropic and radial maps, on random structures and at extreme inputs."""
+"""No dead ends: the entropic, radial and guarded maps, on random structures and at extreme inputs."""
 
 import pytest
 import torch
@@ -23,7 +23,7 @@ def assert_survives_extremes(transform, dtype):
 
 
 @pytest.mark.usefixtures("backend")
-@pytest.mark.parametrize("name", ["entropic", "radial"])
+@pytest.mark.parametrize("name", ["entropic", "radial", "guarded"])
 @pytest.mark.parametrize("seed", range(30))
 def test_random_structures(name, seed):
     arguments, hidden = random_structure(seed)
@@ -58,5 +58,8 @@ def test_whichever_map_auto_picks_survives_extremes(arguments, dtype):
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("name", MAPS)
 def test_saturation_has_a_log_det_of_minus_infinity(name):
-    transform, x = MAPS[name](bc.bounded_corr_cholesky(3)), torch.tensor([[5.0, 0, 0], [1e3, 0, 0]])
+    transform, x = (
+        MAPS[name](bc.bounded_corr_cholesky(3)),
+        torch.tensor([[5.0, 0, 0], [1e9 if name == "guarded" else 1e3, 0, 0]]),
+    )
     assert transform.log_abs_det_jacobian(x, transform(x)).isneginf().tolist() == [False, True]

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..structure import tensors_of
 from ..structure.core import Array
 
-__all__ = ["Result", "factor_result", "plan_arrays", "to_batch", "to_tensor"]
+__all__ = ["Result", "factor_and_log_det_result", "factor_result", "plan_arrays", "to_batch", "to_tensor"]
 
 #: One or more values, and then their pullback.
 Result = tuple[Any, ...]
@@ -50,3 +50,17 @@ def factor_result(x: Tensor, factor: Array, backward: Callable[[Array, Array], N
         return (to_tensor(x_grad, shape, x),)
 
     return to_tensor(factor, (*shape[:-1], dim, dim), x), pullback
+
+
+def factor_and_log_det_result(
+    x: Tensor, factor: Array, log_det: Array, backward: Callable[[Array, Array, Array], None]
+) -> Result:
+    """As `factor_result`, with ``backward(factor_grad, log_det_grad, x_grad)``."""
+    (size, dim, _), shape = factor.shape, x.shape
+
+    def pullback(factor_grad: Tensor, log_det_grad: Tensor) -> tuple[Tensor]:
+        x_grad = np.zeros((size, shape[-1]))
+        backward(to_batch(factor_grad, dim, dim).copy(), to_batch(log_det_grad), x_grad)
+        return (to_tensor(x_grad, shape, x),)
+
+    return to_tensor(factor, (*shape[:-1], dim, dim), x), to_tensor(log_det, shape[:-1], x), pullback

@@ -8,15 +8,19 @@ A sweep makes two kinds of move, each a slice-sampling step along a line, so not
 
 from dataclasses import dataclass
 from functools import lru_cache
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 
+from .. import kernels
+from ..progress import progress
 from ..structure import Structure, find_centre
 from ..structure.barrier import Barrier
 from ..structure.core import Array
+from . import row_walk
 from .rejection import try_cholesky
-from .row_walk import walk_row
 
 __all__ = ["Chains", "run_chains"]
 
@@ -31,11 +35,20 @@ def run_chains(structure: Structure, concentration: Array, rng: np.random.Genera
     """The Cholesky factor at the end of one chain for each η."""
     factors = np.empty((len(concentration), structure.dim, structure.dim))
     weights, size = _weights(concentration), max(1, _CHUNK_CELLS // structure.dim**2)
-    for weight in np.unique(weights):
-        members = np.flatnonzero(weights == weight)
-        for chunk in np.split(members, range(size, len(members), size)):
-            factors[chunk] = Chains(structure, concentration[chunk], rng).run()
+    with progress("drawing from the prior", len(concentration)) as bar:
+        for weight in np.unique(weights):
+            members = np.flatnonzero(weights == weight)
+            for chunk in np.split(members, range(size, len(members), size)):
+                factors[chunk] = Chains(structure, concentration[chunk], rng).run(bar)
     return factors
+
+
+def _row_functions() -> ModuleType:
+    if not kernels.can_serve():
+        return row_walk
+    from . import kernel
+
+    return kernel
 
 
 def _weights(concentration: Array) -> Array:
@@ -72,6 +85,7 @@ class Chains:
     def __init__(self, structure: Structure, concentration: Array, rng: np.random.Generator) -> None:
         self.structure, self.concentration, self.rng = structure, concentration, rng
         self.geometry = geometry = _geometry(structure, _weights(concentration)[0])
+        self.rows = _row_functions()
         self.start = structure.matrix(geometry.start)
         self.matrices = np.repeat(self.start[None], len(concentration), axis=0)
         self.least, self.most = structure.matrix(structure.lower), structure.matrix(structure.upper)
@@ -85,19 +99,21 @@ class Chains:
         # Row walks mix in a few sweeps at any size. Steps along single lines slow down as the set narrows.
         return 20 + 2 * min(len(self.geometry.directions), self.structure.dim)
 
-    def run(self) -> Array:
+    def run(self, bar: Any = None) -> Array:
         for _ in range(self.num_sweeps):
             for variable in np.flatnonzero(self.untied.any(1)):
                 self._move_row(int(variable))
             for direction in self.geometry.directions:
                 self._move_along(direction)
+            if bar is not None and not bar.disable:
+                bar.update(min(len(self.matrices) / self.num_sweeps, bar.total - bar.n))
         self.matrices += self.nudge * (self.start - self.matrices)
         return self._factors(np.arange(self.structure.dim))
 
     def _factors(self, order: Array) -> Array:
         """Cholesky factors with the variables in this order. A chain that rounding made singular is nudged."""
         while True:
-            factors, definite = try_cholesky(self.matrices[:, order[:, None], order])
+            factors, definite = try_cholesky(self.rows.reorder(self.matrices, order))
             if definite.all():
                 return factors
             self.matrices[~definite] += self.nudge * (self.start - self.matrices[~definite])
@@ -112,22 +128,15 @@ class Chains:
         free = free[np.argsort(self.geometry.room[variable, free] * self.rng.lognormal(size=len(free)))]
         held = np.flatnonzero(~self.untied[variable])
         factors = self._factors(np.concatenate([held[held != variable], free, [variable]]))
-        block = slice(len(held) - 1, -1)
         shape = (len(free), len(factors))
         with np.errstate(divide="ignore"):
             log_levels = -self.rng.standard_exponential(shape) / (self.concentration - 1)
-        correlations = self.matrices[:, variable, free].T.copy()
-        walk_row(
-            factors[:, block, block].T.copy(),
-            factors[:, -1, block].T.copy(),
-            factors[:, -1, -1] ** 2,
-            correlations,
-            self.least[variable, free],
-            self.most[variable, free],
-            np.exp(log_levels.clip(max=200)),
-            self.rng.random(shape),
+        levels, uniforms = np.exp(log_levels.clip(max=200)).T, self.rng.random(shape).T
+        correlations = self.matrices[:, variable].take(free, 1)
+        self.rows.walk_row(
+            factors, correlations, self.least[variable, free], self.most[variable, free], levels, uniforms
         )
-        self.matrices[:, variable, free] = self.matrices[:, free, variable] = correlations.T
+        self.matrices[:, variable, free] = self.matrices[:, free, variable] = correlations
 
     def _move_along(self, direction: Array) -> None:
         """Along C + t·D, det C changes by Π(1 + t·μ), where μ are the eigenvalues of L⁻¹ D L⁻ᵀ."""

@@ -1,7 +1,8 @@
-"""Maps from R^m onto a structure, in plain torch."""
+"""Maps from R^m onto a structure."""
 
 from .base import CorrCholeskyMap
 from .entropic import EntropicCorrCholeskyTransform
+from .guarded import GuardedCorrCholeskyTransform
 from .matrix import CorrMatrixTransform
 from .radial import RadialCorrCholeskyTransform
 from .sequential import SequentialCorrCholeskyTransform
@@ -10,6 +11,7 @@ __all__ = [
     "CorrCholeskyMap",
     "CorrMatrixTransform",
     "EntropicCorrCholeskyTransform",
+    "GuardedCorrCholeskyTransform",
     "RadialCorrCholeskyTransform",
     "SequentialCorrCholeskyTransform",
 ]

@@ -1,6 +1,5 @@
 """What the maps share: shapes, dtypes, NaN inputs, equality, caching and pickling."""
 
-import copy
 import warnings
 from typing import Any, TypeVar
 
@@ -62,7 +61,8 @@ class StructuredTransform(Transform):
     def with_cache(self: _Self, cache_size: int = 1) -> _Self:
         if cache_size == self._cache_size:
             return self
-        cached = copy.copy(self)
+        cached = object.__new__(type(self))
+        vars(cached).update(vars(self))
         Transform.__init__(cached, cache_size)
         return cached
 

@@ -1,5 +1,7 @@
 """The entropic map's solver and log-det."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -101,5 +103,22 @@ def test_only_the_entropic_log_det_has_a_size_limit():
     x = 0.3 * torch.randn(5050)
     factor = transform(x)
     assert_close(transform.inv(factor), x)
-    with pytest.raises(ValueError, match="limited to 5000 free correlations.* has 5050.*sequential.*radial"):
+    with pytest.raises(ValueError, match="limited to 5000 free correlations.* has 5050.*method=.guarded"):
         transform.log_abs_det_jacobian(x, factor)
+
+
+def test_the_default_leads_to_the_guarded_map_once():
+    def log_det(transform):
+        x = torch.zeros(transform.codomain.num_free)
+        return transform.log_abs_det_jacobian(x, transform(x))
+
+    large = bc.bounded_corr_cholesky(26, lower=0.01)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        log_det(biject_to(bc.bounded_corr_cholesky(25, lower=0.01)))
+        log_det(biject_to(bc.bounded_corr_cholesky(26, lower=0.01, method="entropic")))
+        log_det(bc.EntropicCorrCholeskyTransform(large))
+        biject_to(large)(torch.zeros(325))
+        assert not caught
+        log_det(biject_to(large).with_cache()), log_det(biject_to(large))
+    assert len(caught) == 1 and 'method="guarded"' in str(caught[0].message) and caught[0].filename == __file__

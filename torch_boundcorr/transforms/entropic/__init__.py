@@ -9,7 +9,9 @@ from torch import Tensor
 from ... import kernels
 from ...constraints import BoundedCorrCholesky
 from ...internals import outside_graphs
+from ...messages import warn
 from ...shortcut import with_shortcut
+from ...structure import Structure, memoise
 from ..base import CorrCholeskyMap
 from .implicit import solve_correlations
 from .plan import entropic_plan
@@ -20,6 +22,16 @@ __all__ = ["EntropicCorrCholeskyTransform"]
 
 #: The most free correlations for which the log-det is computed. Its m × m matrices then take 200 MB each.
 MAX_FREE = 5000
+_SLOW_FREE = 300
+
+
+@memoise
+def _advise(structure: Structure) -> None:
+    """Being memoised, it speaks once for each structure."""
+    warn(
+        f'method="auto" picked the entropic map, whose log-det is slow with {structure.num_free} free correlations. '
+        'Pass method="guarded", which is about as fast as having no bounds, or method="entropic" to keep this map'
+    )
 
 
 @outside_graphs
@@ -38,7 +50,7 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
 
     The least eigenvalue of C falls roughly like exp(−3·|x|). Below 1e-13·dim, float64 cannot hold the matrix.
     The map then returns a valid factor near the boundary, with a finite gradient and a log-det of −inf.
-    The log-det costs O(m³), and is refused above 5,000 free correlations.
+    The log-det costs O(m³), and is refused above 5,000 free correlations: see `GuardedCorrCholeskyTransform`.
 
     Args:
         constraint: A constraint from `bounded_corr_cholesky`.
@@ -50,6 +62,9 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
         >>> transform.inv(transform(torch.tensor([-1.0, -1.0, 0.5])))
         tensor([-1.0000, -1.0000,  0.5000])
     """
+
+    #: Whether ``method="auto"`` picked this map for the user.
+    _is_default = False
 
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
@@ -66,9 +81,10 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
         if self._tensors.num_free > MAX_FREE:
             raise ValueError(
                 f"the entropic log-det takes O(m³) time and is limited to {MAX_FREE} free correlations, but this "
-                f"structure has {self._tensors.num_free}. Tie or fix some of them, pass method='sequential', or "
-                "use the radial map (RadialCorrCholeskyTransform, which transform_to and AutoDelta use)"
+                f'structure has {self._tensors.num_free}. Pass method="guarded", whose log-det takes O(dim³)'
             )
+        if self._is_default and self._tensors.num_free > _SLOW_FREE:
+            _advise(self._tensors.structure)
         dim, num_free = self._tensors.dim, self._tensors.num_free
         # The kernel takes O(dim⁵) time, and plain torch O(m·dim³).
         kernel_is_faster = dim <= 16 or (dim <= 100 and 12 * num_free >= dim**2)

@@ -62,7 +62,7 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         squashed = (pulled_g / stretch).clamp(0.5, 1 - 1e-16)
         u = pulled / (4 * squashed * (1 - squashed) * stretch)[..., None]
         # Rounding may leave u outside the box. Clamping it there would turn it, so it is shortened first.
-        u = u / self._box_gauge(u).clamp(min=1)[..., None]
+        u = u / plan.box_gauge(u).clamp(min=1)[..., None]
         below, above = 1 + u / plan.room_below, 1 - u / plan.room_above
         return below.clamp(min=resolution).log() - above.clamp(min=resolution).log()
 
@@ -81,16 +81,10 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         x = x.clamp(-plan.max_input, plan.max_input)
         return x.expm1() / (x.exp() / plan.room_above + 1 / plan.room_below)
 
-    def _box_gauge(self, u: Tensor) -> Tensor:
-        """h."""
-        plan = self._plan.on(u.device)
-        return (u / plan.room_above).maximum(-u / plan.room_below).amax(-1)
-
     def _gauge_and_stretch(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """g, and min(κ, 1)/φ(κ), which is constant along a ray and taken to be 1 at the centre."""
         plan = self._plan.on(u.device)
-        g = -_least_eigenvalue(plan.whitener @ self._tensors.on(u.device).spread(u) @ plan.whitener.mT)
-        h = self._box_gauge(u)
+        g, h = plan.cone_gauge(u), plan.box_gauge(u)
         kappa = (g / h.clamp(min=plan.min_gauge)).masked_fill(h < plan.min_gauge, 0.0)
         return g, 1 / (_squash_ratio(kappa) * kappa.clamp(min=1))
 
@@ -99,18 +93,3 @@ def _squash_ratio(t: Tensor) -> Tensor:
     """φ(t)/t."""
     t = t.clamp(min=0.5)
     return (1 - 0.25 / t) / t
-
-
-def _least_eigenvalue(matrix: Tensor) -> Tensor:
-    """λ_min, with derivatives up to the third that stay finite when eigenvalues repeat, as they do under ties.
-
-    It is the Rayleigh quotient of the eigenvector, corrected to first order. The correction is zero in value and
-    carries only derivatives. It leaves out the eigenvalues that equal the least.
-    """
-    eigenvalues, vectors = torch.linalg.eigh(matrix.detach())
-    gaps = (eigenvalues - eigenvalues[..., :1])[..., None]
-    inverse_gaps = torch.where(gaps > 1e-10 * gaps[..., -1:, :] + 1e-100, 1 / gaps, 0.0)
-    vector = vectors[..., :1]
-    coupling = vectors.mT @ (matrix @ vector)
-    vector = vector - vectors @ (inverse_gaps * (coupling - coupling.detach()))
-    return (vector * (matrix @ vector)).sum((-2, -1)) / vector.square().sum((-2, -1))

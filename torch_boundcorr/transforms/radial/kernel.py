@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...kernels.arrays import Result, factor_result, plan_arrays, to_batch
 from ...kernels.compiler import helper, kernel, run
-from ...kernels.dense import cholesky, cholesky_adjoint, collect, congruence, fill, spread
-from ...kernels.eigen import least_eigenpair
+from ...kernels.dense import cholesky, cholesky_adjoint, collect, fill, spread
+from ...kernels.gauges import add_gauge_adjoints, box_gauge, cone_gauge
 from ...structure.core import Array
 from .plan import RadialPlan
 
@@ -37,20 +37,6 @@ def factor(plan: RadialPlan, x: Tensor) -> Result:
 
 
 @helper
-def _box_gauge(u: Array, plan: Plan) -> tuple[float, int]:
-    """h, and the correlation that sets it. h is NaN if any u is."""
-    above, below = plan.room_above, plan.room_below
-    h, nearest = 0.0, 0
-    for k in range(len(u)):
-        share = max(u[k] / above[k], -u[k] / below[k])
-        if math.isnan(u[k]):
-            return math.nan, k
-        if share > h:
-            h, nearest = share, k
-    return h, nearest
-
-
-@helper
 def _squash_ratio(t: float) -> tuple[float, float]:
     """φ(t)/t, and the derivative of its logarithm."""
     return ((1.0 - 0.25 / t) / t, (0.5 - t) / (t * (t - 0.25))) if t > 0.5 else (1.0, 0.0)
@@ -73,27 +59,21 @@ def _pull(g: float, h: float, plan: Plan) -> tuple[float, float, float]:
 
 @kernel
 def forward(x: Array, factor: Array, u: Array, g: Array, normal: Array, plan: Plan) -> None:
-    """``normal`` gets the vector v for which g = −vᵀ·spread(u)·v."""
     dim, m = factor.shape[1], x.shape[1]
     matrix, scratch, free = np.empty((dim, dim)), np.empty((dim, dim)), np.empty(m)
-    vector, rows = np.empty((1, dim)), np.empty((3, dim))
-    above, below, centre, whitener = plan.room_above, plan.room_below, plan.centre, plan.whitener
+    rows = np.empty((4, dim))
+    above, below, centre = plan.room_above, plan.room_below, plan.centre
     for b in range(len(x)):
         for k in range(m):
             clamped = math.copysign(plan.max_input, x[b, k]) if abs(x[b, k]) > plan.max_input else x[b, k]
             growth = math.exp(clamped)
             rise = math.expm1(clamped) if abs(clamped) < 1e-2 else growth - 1.0
             u[b, k] = rise * above[k] * below[k] / (growth * below[k] + above[k])
-        h, _ = _box_gauge(u[b], plan)
+        h, _ = box_gauge(u[b], plan)
         if math.isnan(h):
             fill(factor[b], math.nan)
             continue
-        spread(u[b], plan.slot, plan.base, 0.0, matrix)
-        congruence(whitener, matrix, scratch, matrix)
-        g[b] = -least_eigenpair(matrix, vector, rows)
-        for i in range(dim):
-            for j in range(dim):
-                normal[b, j] += vector[0, i] * whitener[i, j]
+        g[b] = cone_gauge(u[b], plan, matrix, scratch, rows, normal[b])
         pull = _pull(g[b], h, plan)[0]
         for k in range(m):
             free[k] = centre[k] + pull * u[b, k]
@@ -103,10 +83,9 @@ def forward(x: Array, factor: Array, u: Array, g: Array, normal: Array, plan: Pl
 
 @kernel
 def backward(factor: Array, u: Array, g: Array, normal: Array, factor_grad: Array, x_grad: Array, plan: Plan) -> None:
-    dim, m = factor.shape[1], u.shape[1]
-    slot, above, below = plan.slot, plan.room_above, plan.room_below
+    m, slot, above, below = u.shape[1], plan.slot, plan.room_above, plan.room_below
     for b in range(len(u)):
-        h, nearest = _box_gauge(u[b], plan)
+        h, nearest = box_gauge(u[b], plan)
         if math.isnan(h):
             continue
         cholesky_adjoint(factor[b], factor_grad[b])
@@ -117,10 +96,6 @@ def backward(factor: Array, u: Array, g: Array, normal: Array, factor_grad: Arra
         for k in range(m):
             pull_grad += grad[k] * u[b, k]
             grad[k] *= pull
-        grad[nearest] += pull_grad * by_h / (above[nearest] if u[b, nearest] > 0.0 else -below[nearest])
-        for i in range(dim):
-            for j in range(i):
-                if slot[i, j] < m:
-                    grad[slot[i, j]] -= 2.0 * pull_grad * by_g * normal[b, i] * normal[b, j]
+        add_gauge_adjoints(u[b], normal[b], nearest, pull_grad * by_g, pull_grad * by_h, plan, grad)
         for k in range(m):
             grad[k] *= max(below[k] + u[b, k], 0.0) * max(above[k] - u[b, k], 0.0) / (below[k] + above[k])

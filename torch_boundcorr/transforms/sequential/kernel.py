@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
+from ...kernels.arrays import Result, factor_and_log_det_result, plan_arrays, to_batch
 from ...kernels.compiler import helper, inlined, kernel, run
 from ...kernels.dense import copy, fill, has_nan
 from ...structure.core import Array
@@ -32,14 +32,7 @@ def factor_and_log_det(plan: SequentialPlan, x: Tensor) -> Result:
     arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
     factor, log_det, work = np.empty((len(points), dim, dim)), np.empty(len(points)), 30 * dim**2
     run(forward, work, (points, factor, log_det), arrays)
-
-    def pullback(factor_grad: Tensor, log_det_grad: Tensor) -> tuple[Tensor]:
-        grads = to_batch(factor_grad, dim, dim).copy(), to_batch(log_det_grad), np.zeros(points.shape)
-        run(backward, work, (points, *grads), arrays)
-        return (to_tensor(grads[-1], x.shape, x),)
-
-    batch_shape = x.shape[:-1]
-    return to_tensor(factor, (*batch_shape, dim, dim), x), to_tensor(log_det, batch_shape, x), pullback
+    return factor_and_log_det_result(x, factor, log_det, lambda *grads: run(backward, work, (points, *grads), arrays))
 
 
 class _Tape(NamedTuple):

@@ -1,0 +1,57 @@
+"""The gauges g and h of `transforms.gauges`, and their adjoint.
+
+``plan`` is any named tuple with ``slot``, ``base``, ``whitener``, ``room_below`` and ``room_above``.
+"""
+
+import math
+from typing import Any
+
+from ..structure.core import Array
+from .compiler import helper
+from .dense import congruence, spread
+from .eigen import least_eigenpair
+
+__all__ = ["add_gauge_adjoints", "box_gauge", "cone_gauge"]
+
+
+@helper
+def box_gauge(u: Array, plan: Any) -> tuple[float, int]:
+    """h, and the correlation that sets it. h is NaN if any u is."""
+    above, below = plan.room_above, plan.room_below
+    h, nearest = 0.0, 0
+    for k in range(len(u)):
+        share = max(u[k] / above[k], -u[k] / below[k])
+        if math.isnan(u[k]):
+            return math.nan, k
+        if share > h:
+            h, nearest = share, k
+    return h, nearest
+
+
+@helper
+def cone_gauge(u: Array, plan: Any, matrix: Array, scratch: Array, rows: Array, normal: Array) -> float:
+    """g. ``normal`` starts as zeros, and gets the v for which g = −vᵀ·spread(u)·v.
+
+    The square ``matrix`` and ``scratch`` are overwritten, and so are the four ``rows``.
+    """
+    whitener, vector = plan.whitener, rows[3:]
+    spread(u, plan.slot, plan.base, 0.0, matrix)
+    congruence(whitener, matrix, scratch, matrix)
+    g = -least_eigenpair(matrix, vector, rows)
+    for i in range(len(normal)):
+        for j in range(len(normal)):
+            normal[j] += vector[0, i] * whitener[i, j]
+    return g
+
+
+@helper
+def add_gauge_adjoints(
+    u: Array, normal: Array, nearest: int, g_grad: float, h_grad: float, plan: Any, grad: Array
+) -> None:
+    """Add to the gradient of u what reaches it through g and h."""
+    slot = plan.slot
+    grad[nearest] += h_grad / (plan.room_above[nearest] if u[nearest] > 0.0 else -plan.room_below[nearest])
+    for i in range(len(normal)):
+        for j in range(i):
+            if slot[i, j] < len(u):
+                grad[slot[i, j]] -= 2.0 * g_grad * normal[i] * normal[j]

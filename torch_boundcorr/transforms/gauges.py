@@ -1,0 +1,52 @@
+"""How far a step u from the centre goes toward the edge of the set, for the maps that pull points back along rays.
+
+Along the ray from c0 through c0 + u, g is 1 where the matrix turns singular, and h is 1 at the bounds.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..structure import Constants, Structure, find_centre, tensors_of
+from ..structure.core import Array
+
+__all__ = ["Gauges"]
+
+
+class Gauges(Constants):
+    """The part of a plan that measures g and h, the latter against ``lower`` and ``upper``."""
+
+    def __init__(self, structure: Structure, lower: Array, upper: Array) -> None:
+        super().__init__()
+        centre = find_centre(structure)
+        matrix = structure.matrix(centre)
+        self.structure = structure
+        self.tensors = tensors_of(structure)
+        self.room_below = self.tensor(centre - lower)
+        self.room_above = self.tensor(upper - centre)
+        self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(matrix)))
+        #: C(c) ⪰ (1 − g)·C(c0), so stopping g here keeps the least eigenvalue factorisable.
+        self.max_gauge = float(1 - structure.eigenvalue_floor / 4 / np.linalg.eigvalsh(matrix)[0])
+
+    def cone_gauge(self, u: Tensor) -> Tensor:
+        """g."""
+        return -_least_eigenvalue(self.whitener @ self.tensors.spread(u) @ self.whitener.mT)
+
+    def box_gauge(self, u: Tensor) -> Tensor:
+        """h."""
+        return (u / self.room_above).maximum(-u / self.room_below).amax(-1)
+
+
+def _least_eigenvalue(matrix: Tensor) -> Tensor:
+    """λ_min, with derivatives up to the third that stay finite when eigenvalues repeat, as they do under ties.
+
+    It is the Rayleigh quotient of the eigenvector, corrected to first order. The correction is zero in value and
+    carries only derivatives. It leaves out the eigenvalues that equal the least.
+    """
+    eigenvalues, vectors = torch.linalg.eigh(matrix.detach())
+    gaps = (eigenvalues - eigenvalues[..., :1])[..., None]
+    inverse_gaps = torch.where(gaps > 1e-10 * gaps[..., -1:, :] + 1e-100, 1 / gaps, 0.0)
+    vector = vectors[..., :1]
+    coupling = vectors.mT @ (matrix @ vector)
+    vector = vector - vectors @ (inverse_gaps * (coupling - coupling.detach()))
+    return (vector * (matrix @ vector)).sum((-2, -1)) / vector.square().sum((-2, -1))
