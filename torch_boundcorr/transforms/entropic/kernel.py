@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     centre_log: Array
     has_ties: bool
     max_trials: int
+    max_sunken: int
+    sunken_residual: float
     max_inner_steps: int
     final_step: float
     adjoint_accuracy: float
@@ -180,7 +182,7 @@ def _minimise(x: Array, plan: Plan, local: _Local, point: Array, logs: Array, co
     eigenvalues = np.empty(dim)
     copy(plan.centre_log, point)
     fill(step, 0.0)
-    value, fall, length, is_final = math.inf, 0.0, 0.0, False
+    value, fall, length, is_final, sunken = math.inf, 0.0, 0.0, False, 0
 
     for _ in range(plan.max_trials):
         _combine(length, step, point, trial)
@@ -215,7 +217,8 @@ def _minimise(x: Array, plan: Plan, local: _Local, point: Array, logs: Array, co
         is_final = norm <= plan.final_step
         if not is_final and residual <= 2.0 * 2.0**-52 * (1.0 + widest) * math.sqrt(square):
             return True
-        if lowest < plan.hopeless:
+        sunken = sunken + 1 if lowest < math.log(plan.floor) and residual < plan.sunken_residual else 0
+        if lowest < plan.hopeless or (sunken >= plan.max_sunken and not is_final):
             return False
         fall, length = inner(descent, step), min(1.0, plan.max_step / norm)
     return False

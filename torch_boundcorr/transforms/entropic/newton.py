@@ -10,6 +10,9 @@ where Y = VΛVᵀ and K holds the divided differences of exp over Λ. Tensors ha
 takes its own steps, whatever the others do.
 """
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -35,6 +38,7 @@ def minimise(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor]:
     pending = torch.arange(len(target), device=target.device)
     point, step = result.clone(), torch.zeros_like(result)
     value, fall = torch.full_like(result[:, :1, :1], torch.inf), torch.zeros_like(result[:, :1, :1])
+    sunken = torch.zeros_like(pending)
 
     for _ in range(plan.max_trials):
         trial = point + step
@@ -58,10 +62,12 @@ def minimise(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor]:
         solved = (is_close | (accepted & (residual <= noise))).flatten()
         result[pending] = torch.where(is_close, point + step, point)
         converged[pending] = solved
-        going = ~solved & ~(accepted.flatten() & (logs[:, 0] < plan.hopeless))
+        is_sunken = (logs[:, 0] < math.log(plan.tensors.floor)) & (residual.flatten() < plan.sunken_residual)
+        sunken = torch.where(accepted.flatten(), (sunken + 1) * is_sunken, sunken)
+        going = ~solved & ~(accepted.flatten() & (logs[:, 0] < plan.hopeless)) & (sunken < plan.max_sunken)
         if not going.all():
-            pending, target, point, step, value, fall = (
-                tensor[going] for tensor in (pending, target, point, step, value, fall)
+            pending, target, point, step, value, fall, sunken = (
+                tensor[going] for tensor in (pending, target, point, step, value, fall, sunken)
             )
         if not len(pending):
             break
@@ -102,23 +108,57 @@ def _conjugate_gradients(
     residual = vectors.mT @ right_side @ vectors
     residual = (residual + residual.mT) / 2
     solution, direction = torch.zeros_like(residual), residual / diagonal
+    precondition: Callable[[Tensor], Tensor] = diagonal.reciprocal().mul
+    can_be_exact = 0 < tensors.num_free * residual.numel() <= plan.max_exact_cells
     size = _inner(residual, direction)
     goal = accuracy**2 * size
 
-    for _ in range(0 if right_side.is_meta else plan.max_inner_steps):
+    for count in range(0 if right_side.is_meta else plan.max_inner_steps):
         going = size > goal
         if not is_batched(going) and not going.any():
             break
-        unrotated = vectors @ direction @ vectors.mT
-        # The antisymmetric part is rounding error, which the nearly flat first term would not damp.
-        spread = tensors.spread(stiffness * tensors.mean(unrotated + unrotated.mT) / 2)
-        image = differences * direction + vectors.mT @ spread @ vectors
+        if count == plan.patience and can_be_exact and not is_batched(going):
+            precondition = _exact_inverse(plan, vectors, differences, stiffness)
+            direction, first = (
+                precondition(residual),
+                residual + _image(plan, vectors, differences, stiffness, solution),
+            )
+            size, goal = _inner(residual, direction) * going, accuracy**2 * _inner(first, precondition(first))
+            going = size > goal
+        image = _image(plan, vectors, differences, stiffness, direction)
         curvature = _inner(direction, image)
         length = torch.where(going & (curvature > 0), size / curvature, 0.0)
         solution = solution + length * direction
         residual = residual - length * (image + image.mT) / 2
-        scaled = residual / diagonal
+        scaled = precondition(residual)
         size, previous = _inner(residual, scaled), size
         direction = scaled + torch.where(going, size / previous, 0.0) * direction
     solution = vectors @ solution @ vectors.mT
     return (solution + solution.mT) / 2
+
+
+def _image(plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: Tensor, direction: Tensor) -> Tensor:
+    """∇²g[D], in the eigenbasis."""
+    unrotated = vectors @ direction @ vectors.mT
+    # The antisymmetric part is rounding error, which the nearly flat first term would not damp.
+    spread = plan.tensors.spread(stiffness * plan.tensors.mean(unrotated + unrotated.mT) / 2)
+    return differences * direction + vectors.mT @ spread @ vectors
+
+
+def _exact_inverse(
+    plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """Woodbury's formula, since the second term of ∇²g has rank m. It is for few correlations in a large matrix."""
+    tensors = plan.tensors
+    # Below the floor the formula would lose all its digits, and a preconditioner need not be exact.
+    root = differences.clamp(min=tensors.floor).sqrt()
+    cells = tensors.spread(torch.diag_embed((stiffness / (2 * tensors.counts)).sqrt()))
+    rows = (vectors.mT[:, None] @ cells @ vectors[:, None]).div_(root[:, None]).flatten(-2)
+    capacitance = torch.linalg.cholesky_ex(rows @ rows.mT + torch.diag_embed(torch.ones_like(stiffness))).L
+
+    def inverse(residual: Tensor) -> Tensor:
+        scaled = (residual / root).flatten(-2)[..., None]
+        solved = (scaled - rows.mT @ torch.cholesky_solve(rows @ scaled, capacitance)).view_as(residual) / root
+        return (solved + solved.mT) / 2
+
+    return inverse

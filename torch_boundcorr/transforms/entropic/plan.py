@@ -14,8 +14,13 @@ class EntropicPlan(Constants):
 
     #: The most trial points in one solve.
     max_trials = 120
+    #: A solve is given up after this many steps in a row that are this close to a matrix below the floor.
+    max_sunken, sunken_residual = 3, 0.1
     #: The most conjugate-gradient steps in one linear solve.
     max_inner_steps = 400
+    #: In plain torch, a linear solve that is not done after this many steps gets an exact preconditioner,
+    #: if that takes no more than this many numbers.
+    patience, max_exact_cells = 60, 2**24
     #: After a Newton step this short, the error is at rounding level.
     final_step = 1e-7
     #: The relative residual at which the backward solve stops.
