@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .venv/ready: setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[fast,plot,examples,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[fast,plot,tables,examples,dev]"
 	touch $@
 
 demo: .venv/ready

@@ -152,3 +152,37 @@ def test_the_mean_where_symmetry_fixes_it(arguments):
 def test_elsewhere_the_mean_is_refused(arguments):
     with pytest.raises(NotImplementedError, match=r"mean of correlation \(\d, \d\) has no closed form"):
         _ = bc.BoundedLKJ(3, **arguments).mean
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options"),
+    [
+        ((0.2, 0.8), {}),
+        ((0.2,), {"upper": 0.8}),
+        ((torch.full((4, 4), 0.2),), {}),
+        ((torch.full((6,), 0.2),), {}),
+        (bc.patterns.signs(-torch.ones(4, 4)), {"validate_args": False}),
+    ],
+)
+def test_a_bound_in_the_concentrations_place_gets_a_warning(arguments, options):
+    with pytest.warns(UserWarning, match="second argument is the concentration") as caught:
+        prior = bc.BoundedLKJCholesky(4, *arguments, **options)
+    assert caught[0].filename == __file__ and (prior.concentration == torch.as_tensor(arguments[0])).all()
+
+
+@pytest.mark.parametrize("arguments", [(0.0, 0.8), ({(1, 0): 0.2},), bc.patterns.signs(torch.ones(4, 4))])
+def test_a_bound_that_is_no_concentration_is_refused(arguments):
+    with pytest.raises(ValueError, match="second argument is the concentration"):
+        bc.BoundedLKJCholesky(4, *arguments)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_concentration_that_is_meant_gets_no_warning():
+    priors = [
+        bc.BoundedLKJCholesky(4, 0.5, 0.0),
+        bc.BoundedLKJCholesky(4, 0.2, lower=0.8),
+        bc.BoundedLKJCholesky(4, 0.2, 0.3, 0.8),
+        bc.BoundedLKJCholesky(4, concentration=torch.full((4, 4), 0.2)),
+        bc.BoundedLKJCholesky(4, torch.full((4, 4), 2.0)),
+    ]
+    assert [prior.concentration.max() for prior in priors] == [0.5, 0.2, 0.2, 0.2, 2]

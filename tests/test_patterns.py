@@ -32,6 +32,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*nothing is free")
 @pytest.mark.parametrize(("built", "written"), CASES.values(), ids=CASES)
 def test_a_pattern_equals_its_longhand(built, written):
     assert bc.bounded_corr_cholesky(4, names=NAMES, **built) == bc.bounded_corr_cholesky(4, **written)

@@ -1,9 +1,11 @@
 """Tables and plots."""
 
+import pickle
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pyro
 import pytest
 import torch
 from structures import MIXED, STRUCTURES
@@ -65,3 +67,72 @@ def test_a_missing_extra_is_named(draws, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="needs pandas, which the 'plot' extra"):
         bc.summary(draws, PRIOR.support)
+
+
+def test_chains_get_their_diagnostics():
+    """An autoregression with coefficient ρ has n·(1 − ρ)/(1 + ρ) effective draws."""
+    series = torch.randn(4, 4000, 3)
+    for step in range(1, 4000):
+        series[:, step, 0] += 0.8 * series[:, step - 1, 0]
+    series[0, :, 1] += 3
+    matrices = torch.eye(3).repeat(4, 4000, 1, 1)
+    matrices[..., [1, 2], 0] = matrices[..., 0, [1, 2]] = 0.03 * series[..., :2]
+    table = bc.summary(matrices, bc.bounded_corr_matrix(3, fixed={(2, 1): 0.0}))
+    assert list(table) == ["mean", "sd", "5%", "95%", "restriction", "n_eff", "r_hat"]
+    # Such an estimate has a relative error of about 0.08.
+    assert abs(table["n_eff"].iloc[0] / (16000 / 9) - 1) < 0.3 and table["r_hat"].iloc[0] < 1.01
+    np.testing.assert_allclose(table["n_eff"].iloc[:2], pyro.ops.stats.effective_sample_size(series[..., :2]))
+    assert table["r_hat"].iloc[1] > 1.5 and table.iloc[2, -2:].isna().all()
+
+
+def test_an_mcmc_object_knows_its_constraint(draws):
+    mcmc = pyro.infer.MCMC(pyro.infer.NUTS(lambda: pyro.sample("L", PRIOR)), 10, warmup_steps=10, disable_progbar=True)
+    mcmc.run()
+    expected = bc.summary(mcmc.get_samples(group_by_chain=True)["L"], PRIOR)
+    for table in (bc.summary(mcmc, "L"), bc.summary(mcmc), bc.summary(mcmc, PRIOR, site="L")):
+        assert table.equals(expected) and "r_hat" in table
+    assert len(bc.plot.marginals(mcmc, "L").axes) == 6
+    with pytest.raises(ValueError, match=r"one of the sites \['L'\], but is 'C'"):
+        bc.summary(mcmc, "C")
+
+
+def test_the_summary_prints_whole():
+    names = [f"{'a rather long name ' * 4}{k}" for k in range(15)]
+    prior = bc.BoundedLKJCholesky(15, lower=0.0, groups=[[(1, 0), (2, 0)]], names=names)
+    table = pickle.loads(pickle.dumps(bc.summary(prior.sample((2, 5)), prior)))
+    assert "..." not in str(table.round(2)) + table._repr_html_() and len(str(table).splitlines()) == 2 + 105
+
+
+def test_rounding_never_shows_a_correlation_as_one(draws):
+    constraint = bc.bounded_corr_matrix(3, lower={(2, 0): 0.996}, fixed={(1, 0): 0.9996})
+    assert [text.get_text() for text in bc.plot.structure(constraint).texts] == ["0.9996", "(0.996, 1)"]
+    assert bc.plot.heatmap(bc.complete(constraint), constraint).texts[0].get_text() == "[0.9996]"
+
+
+def test_the_structure_plot_shows_feasible_ranges(draws):
+    ax = bc.plot.structure(bc.bounded_corr_matrix(3, fixed={(1, 0): 0.8, (2, 1): 0.9}), ranges=True)
+    assert ax.texts[1].get_text() == "(0.46, 0.98)"
+
+
+def test_marginals_zoom_keep_the_near_bound_and_mark_ties(draws):
+    matrices = torch.eye(3) + (1 - torch.eye(3)) * (0.85 + 0.02 * torch.rand(50, 1, 1))
+    ax = bc.plot.marginals(matrices, bc.bounded_corr_matrix(3, 0.0, 0.9, groups=[[(1, 0), (2, 1)]])).axes[0]
+    assert 0.8 < ax.get_xlim()[0] < 0.85 and 0.9 < ax.get_xlim()[1] < 0.95 and ax.get_title() == "tie #1"
+
+
+def test_intervals_and_uncertainty_show_the_draws_spread(draws):
+    values = (draws @ draws.mT)[..., 2, 1].numpy()
+    ax = bc.plot.intervals(draws, PRIOR, prob=0.5, pairs=[("b", "c")]).axes[0]
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 0], np.quantile(values, [0.25, 0.75]))
+    assert bc.plot.heatmap(draws, PRIOR, uncertainty=True).texts[2].get_text().endswith(f"±{values.std():.2g}")
+
+
+@pytest.mark.parametrize("dim", [4, 16, 35])
+def test_names_stay_text(dim, draws):
+    names = [rf"$\no_such_command{k}$" for k in range(dim)]
+    prior = bc.BoundedLKJCholesky(**MIXED | {"dim": dim}, names=names)
+    values = prior.sample((3,))
+    figures = [bc.plot.structure(prior).figure, bc.plot.heatmap(values, prior, uncertainty=True).figure]
+    for figure in (*figures, bc.plot.marginals(values, prior)):
+        figure.canvas.draw()  # typesetting such a name would fail
+        assert np.ptp(figure.canvas.buffer_rgba()) > 0

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import nn, patterns, registry  # noqa: F401 (importing registry registers the maps)
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
+from .convex import complete, feasible_range, nearest
 from .structure import InfeasibleStructureError
 from .summaries import summary
 from .transforms import (
@@ -30,7 +31,10 @@ __all__ = [
     "SequentialCorrCholeskyTransform",
     "bounded_corr_cholesky",
     "bounded_corr_matrix",
+    "complete",
+    "feasible_range",
     "free_correlations",
+    "nearest",
     "nn",
     "patterns",
     "summary",

@@ -4,15 +4,20 @@ import reprlib
 import weakref
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
 from .formats import FORMAT, require_known_format
+from .internals import is_transformed
+from .messages import warn
 from .precision import narrowed, rounding_of, tolerance, widened
 from .structure import Entries, Groups, Names, Structure, StructureTensors, read_structure, tensors_of
 from .structure.core import entry_name
 from .structure.memo import memoise_by_value
+from .structure.tables import snapshot
 
 __all__ = [
     "BoundedCorrCholesky",
@@ -71,10 +76,43 @@ class StructuredConstraint(Constraint):
         rows, columns = self._structure.first_entries
         return list(zip(rows.tolist(), columns.tolist(), strict=True))
 
+    @property
+    def lower(self) -> Tensor:
+        """Each entry's lower bound, as a float64 matrix. A known entry's is its value, and the diagonal is 1."""
+        return self._tensors.least.clone()
+
+    @property
+    def upper(self) -> Tensor:
+        """Each entry's upper bound, likewise."""
+        return self._tensors.most.clone()
+
+    @property
+    def fixed(self) -> Tensor:
+        """The known values, as a float64 matrix with NaN where free and 1 on the diagonal."""
+        return torch.from_numpy(np.where(self._structure.slot == self.num_free, self._structure.base, np.nan))
+
+    @property
+    def groups(self) -> Tensor:
+        """The ties, as an integer matrix that numbers them from 1 and has 0 elsewhere."""
+        is_tie = self._structure.counts > 1
+        return torch.from_numpy(self._structure.spread(is_tie.cumsum() * is_tie).astype(np.int64))
+
     def check(self, value: Tensor) -> Tensor:
         """Whether each matrix in a batch meets the constraint, up to the rounding that it has been through."""
+        value = self._as_tensor(value)
         self._require_shape(value.shape)
         return self._contains(widened(value.detach()), rounding_of(value, self.dim)).to(value.device)
+
+    def _as_tensor(self, value: Any) -> Tensor:
+        """A frame that is labelled by the names is put in their order."""
+        if isinstance(value, Tensor):
+            return value
+        if self.names is not None and hasattr(value, "reindex") and hasattr(value, "columns"):
+            axes = {"index": value.index, "columns": value.columns}
+            value = value.reindex(
+                **{axis: self.names for axis, labels in axes.items() if set(labels) == set(self.names)}
+            )
+        return torch.from_numpy(np.array(value))
 
     def _plainly_holds(self, value: Tensor) -> bool:
         """A cheap test that all of a readable batch passes `check`. False settles nothing."""
@@ -90,6 +128,21 @@ class StructuredConstraint(Constraint):
     def _require_shape(self, shape: tuple[int, ...]) -> None:
         if not torch.jit.is_tracing() and tuple(shape[-2:]) != (self.dim, self.dim):
             raise ValueError(f"expected shape (..., {self.dim}, {self.dim}), but got {tuple(shape)}")
+
+    def _require_kind(self, value: Tensor) -> None:
+        """Refuse a correlation matrix in place of its factor, or the reverse, wherever the values can be read."""
+        if not value.is_cpu or is_transformed() or torch.jit.is_tracing():
+            return
+        value = value.detach()
+        above, below = (part.abs().flatten(-2).sum(-1) > 1e-6 for part in (value.triu(1), value.tril(-1)))
+        is_factor = isinstance(self, BoundedCorrCholesky)
+        if (above if is_factor else below & ~above).any():
+            found, remedy = (
+                ("is not lower triangular", "torch.linalg.cholesky(value), or use bounded_corr_matrix")
+                if is_factor
+                else ("is lower triangular", "value @ value.mT, or use bounded_corr_cholesky")
+            )
+            raise ValueError(f"expected {self._description}, but the value {found}. Pass {remedy}")
 
     def _violation(self, value: Tensor) -> str:
         """Why the first matrix that fails `check` does so."""
@@ -115,13 +168,14 @@ class StructuredConstraint(Constraint):
         return hash((self._structure, self._method))
 
     def __repr__(self) -> str:
-        arguments = self._structure.arguments()
+        arguments = self._structure.arguments(by_name=True)
         if self._method != "auto":
             arguments["method"] = self._method
         if self.names is not None:
             arguments["names"] = list(self.names)
         abridged = reprlib.Repr()
         abridged.maxdict = abridged.maxlist = 10
+        abridged.maxstring = 80
         listed = "".join(f", {name}={abridged.repr(value)}" for name, value in arguments.items())
         return f"{self._factory_name}({self.dim}{listed})"
 
@@ -180,9 +234,16 @@ class BoundedCorrMatrix(StructuredConstraint):
 
 
 def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
+    """The constraint, or the support of a prior."""
+    if isinstance(constraint, Distribution):
+        while not isinstance(constraint.support, StructuredConstraint) and hasattr(constraint, "base_dist"):
+            constraint = constraint.base_dist  # as under to_event
+        constraint = constraint.support
     if not isinstance(constraint, kind):
         factory = getattr(kind, "_factory_name", "bounded_corr_cholesky or bounded_corr_matrix")
-        raise TypeError(f"expected a constraint from {factory}, but got {reprlib.repr(constraint)}")
+        raise TypeError(
+            f"expected a constraint from {factory}, or a prior with one, but got {reprlib.repr(constraint)}"
+        )
     return constraint
 
 
@@ -191,9 +252,17 @@ _shared: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
 
 
 @memoise_by_value
-def _build(kind: type[_Kind], method: str, *arguments: Any) -> _Kind:
-    constraint = kind(read_structure(*arguments), method)
-    return _shared.setdefault((kind, constraint._structure, method, constraint.names), constraint)
+def _read(kind: type[_Kind], method: str, *arguments: Any) -> tuple[_Kind, list[str]]:
+    doubts: list[str] = []
+    constraint = kind(read_structure(*arguments, doubts=doubts), method)  # type: ignore[misc]
+    return _shared.setdefault((kind, constraint._structure, method, constraint.names), constraint), doubts
+
+
+def _build(kind: type[_Kind], method: str, dim: int, names: Names, **tables: Any) -> _Kind:
+    constraint, doubts = _read(kind, method, dim, *(snapshot(*item) for item in tables.items()), names)
+    for message in doubts:
+        warn(message)
+    return constraint
 
 
 def bounded_corr_cholesky(
@@ -211,15 +280,15 @@ def bounded_corr_cholesky(
     Args:
         dim: The number of variables, at most 500.
         lower: Lower bounds: a scalar, a matrix, a vector over the strict lower triangle by rows, or
-            ``{(i, j): value}``. Indices start at 0.
+            ``{(i, j): value}``. Indices start at 0. Or any ordinary table, or the path of a CSV, TSV or xlsx file.
         upper: Upper bounds, in the same forms.
-        fixed: Known correlations: ``{(i, j): value}``, or a matrix with NaN or None where free.
-        groups: Equal correlations: lists of pairs, or a matrix whose equal positive labels tie.
+        fixed: Known correlations: ``{(i, j): value}``, or a table that is blank where free.
+        groups: Equal correlations: lists of pairs, or a table whose equal labels tie. 0 or a blank is no tie.
         method: The map that ``biject_to`` gives: "sequential", "entropic", "guarded", or "auto" for the
             sequential map where it has no dead end and the entropic map otherwise. From about 25 variables,
             choose "guarded".
         names: The variables' names, in the order of the data's columns. Pairs may then use them, and
-            labelled frames are aligned to them.
+            labelled tables are aligned to them.
 
     Raises:
         ValueError: If an argument is malformed, or contradicts another.
@@ -233,7 +302,7 @@ def bounded_corr_cholesky(
         >>> constraint.check(factor)
         tensor(True)
     """
-    return _build(BoundedCorrCholesky, method, dim, lower, upper, fixed, groups, names)
+    return _build(BoundedCorrCholesky, method, dim, names, lower=lower, upper=upper, fixed=fixed, groups=groups)
 
 
 def bounded_corr_matrix(
@@ -250,7 +319,7 @@ def bounded_corr_matrix(
 
     Its maps report log|det ∂c/∂x|, where c are the free correlations.
     """
-    return _build(BoundedCorrMatrix, method, dim, lower, upper, fixed, groups, names)
+    return _build(BoundedCorrMatrix, method, dim, names, lower=lower, upper=upper, fixed=fixed, groups=groups)
 
 
 def free_correlations(value: Tensor, constraint: StructuredConstraint) -> Tensor:
@@ -261,6 +330,9 @@ def free_correlations(value: Tensor, constraint: StructuredConstraint) -> Tensor
         >>> free_correlations(factor, bounded_corr_cholesky(3, fixed={(2, 0): 0.5}))
         tensor([0.2000, 0.4000])
     """
-    require_constraint(constraint, StructuredConstraint)._require_shape(value.shape)
+    constraint = require_constraint(constraint, StructuredConstraint)
+    value = constraint._as_tensor(value)
+    constraint._require_shape(value.shape)
+    constraint._require_kind(value)
     matrix = constraint._correlations(widened(value))
     return narrowed(constraint._tensors.on(matrix.device).mean(matrix), value)

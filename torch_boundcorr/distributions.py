@@ -17,6 +17,7 @@ from .precision import narrowed, result_dtype
 from .sampling import sample_factors
 from .shortcut import Opaque
 from .sites import Statement, require_same_support, watch_prior
+from .slips import doubt_second_place
 from .structure import Entries, Groups, Names, memoise
 from .structure.core import entry_name
 from .structure.symmetry import is_symmetric
@@ -36,6 +37,12 @@ class _RestrictedLKJ(TorchDistribution):
     _stated: tuple[float, float] | None
     #: A density on factors carries the Jacobian of L → C, which has L[j,j] once for each entry below it.
     _is_on_factors: bool
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        # Only here can a positional argument be told from a named one.
+        if len(arguments) > 1 and cls.__init__ is _RestrictedLKJ.__init__:
+            doubt_second_place(options, *arguments)
+        return super().__new__(cls)
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 __all__ = [
+    "before_owner_loads",
     "current_trace",
     "discards_draw",
     "is_batched",
@@ -26,6 +27,7 @@ __all__ = [
     "opaque",
     "outside_graphs",
     "root_of",
+    "sets_start",
     "to_numpy",
     "version_of",
 ]
@@ -177,3 +179,22 @@ def discards_draw(caller: FrameType) -> bool:
         frame.f_code.co_name == "_guess_max_plate_nesting" and frame.f_globals["__name__"].startswith("pyro.infer.")
         for frame, _ in traceback.walk_stack(caller)
     )
+
+
+def sets_start(caller: FrameType) -> bool:
+    """Whether Pyro is inverting a value to start a parameter, a guide or a sampler from it."""
+    starters = ("params.", "nn.", "infer.mcmc.", "infer.autoguide.", "contrib.gp.", "contrib.easyguide.")
+    return caller.f_globals.get("__name__", "").startswith(tuple(f"pyro.{name}" for name in starters))
+
+
+def before_owner_loads(hook: Callable[..., None]) -> None:
+    """If a parametrization is being registered, run ``hook`` before its module loads a state dict.
+
+    torch tells a parametrization nothing of its module, and loads it only after that module's parameters.
+    """
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        if frame.f_code is torch.nn.utils.parametrize.register_parametrization.__code__:
+            register = getattr(frame.f_locals.get("module"), "_register_load_state_dict_pre_hook", None)
+            if register is not None:
+                register(hook, with_module=True)
+            return

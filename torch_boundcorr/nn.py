@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .constraints import BoundedCorrCholesky
 from .formats import FORMAT, require_known_format
+from .internals import before_owner_loads
 from .precision import result_dtype
 from .structure import read_structure
 from .transforms import EntropicCorrCholeskyTransform, GuardedCorrCholeskyTransform, RadialCorrCholeskyTransform
+from .transforms.starts import moved_inside
 
 __all__ = ["CorrCholeskyParametrization", "CorrelationHead", "CovarianceHead"]
 
@@ -34,7 +36,7 @@ class _MappedModule(torch.nn.Module):
         if method not in _MAPS:
             raise ValueError(f"method must be one of {tuple(_MAPS)}, but is {method!r}")
         self.transform = _MAPS[method](constraint)
-        self.constraint = constraint
+        self.constraint = self.transform.codomain
         self.method = method
 
     def extra_repr(self) -> str:
@@ -73,8 +75,8 @@ class _MappedModule(torch.nn.Module):
 class _Head(_MappedModule):
     def __init__(self, in_features: int, constraint: BoundedCorrCholesky, method: str, with_scales: bool) -> None:
         super().__init__(constraint, method)
-        self.linear = torch.nn.Linear(in_features, constraint.num_free + with_scales * constraint.dim)
-        self._num_free = constraint.num_free
+        self._num_free = self.constraint.num_free
+        self.linear = torch.nn.Linear(in_features, self._num_free + with_scales * self.constraint.dim)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -137,6 +139,7 @@ class CorrCholeskyParametrization(_MappedModule):
     """For ``torch.nn.utils.parametrize``: keeps a parameter a Cholesky factor that meets ``constraint``.
 
     The parameter must meet the constraint when it is registered, and so must any value assigned later.
+    One on the boundary is moved a little inside, with a warning, so that it can train.
 
     Args:
         constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
@@ -155,4 +158,12 @@ class CorrCholeskyParametrization(_MappedModule):
                 f"the value does not meet {self.constraint}: {self.constraint._violation(factor)}. "
                 "For the centre, use transform_to(constraint)(torch.zeros(constraint.num_free))"
             )
-        return self.transform.inv(factor)
+        before_owner_loads(_refuse_foreign_state)
+        return self.transform.inv(moved_inside(factor, self.constraint))
+
+
+def _refuse_foreign_state(owner: torch.nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """A module that is pickled after its parametrization was removed still names this function."""
+    for name, module in owner.named_modules(prefix=prefix.removesuffix(".")):
+        if isinstance(module, CorrCholeskyParametrization) and f"{name}._extra_state" in state:
+            module.set_extra_state(state[f"{name}._extra_state"])

@@ -1,17 +1,23 @@
 """Common structures, as values for ``groups``, ``fixed``, ``lower`` and ``upper``.
 
-Each function returns a matrix. Given labelled pandas data or names, it returns a result that is labelled too.
+Each function returns a matrix. Given names, it returns a labelled frame, a dict or lists of pairs, which go by name.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from .extras import require
+from .messages import warn
 from .structure import Entries
 from .structure.core import Array
-from .structure.entries import EntryReader, read_dim, read_integer
-from .structure.values import is_frame, is_series, read_names, to_array
+from .structure.sizes import read_dim, read_integer
+from .structure.tables import SIGN, EntryReader, Grid, Variables, read_alone
+from .structure.tables.edges import read_edges
+from .structure.tables.members import read_members
+from .structure.tables.sources import library_of
 
 __all__ = ["banded", "blocks", "exchangeable", "graph", "signs", "toeplitz"]
 
@@ -21,11 +27,17 @@ def _lags(dim: int) -> Array:
     return abs(positions[:, None] - positions)
 
 
+def _voice(variables: Variables) -> None:
+    for message in variables.doubts.values():
+        warn(message)
+
+
 def blocks(labels: Any, *, tie_between: bool = True) -> Any:
     """``groups`` with one correlation within each block of variables, and one between each two blocks.
 
     Args:
-        labels: The block of each variable, in order, or a pandas Series indexed by the variables' names.
+        labels: The block of each variable: in order, or by name as a Series, a dict, or a table or file of two
+            columns. Or the members of each block, as lists or a dict of lists. A variable in no list is untied.
         tie_between: False to leave the correlations between blocks untied.
 
     Example:
@@ -35,18 +47,19 @@ def blocks(labels: Any, *, tie_between: bool = True) -> Any:
                [2, 2, 0, 3],
                [2, 2, 3, 0]])
     """
-    if isinstance(labels, (dict, set, frozenset)):
-        raise ValueError(f"labels must be a sequence in the variables' order or a pandas Series, but is {labels!r}")
-    listed = labels.tolist() if hasattr(labels, "tolist") else list(labels)
-    missing = labels.isna().tolist() if is_series(labels) else [x is None or x != x for x in listed]
-    if any(missing):
-        raise ValueError(f"labels: variable {missing.index(True)} has no block: {listed[missing.index(True)]}")
-    numbers: dict[Any, int] = {}
-    block = np.array([numbers.setdefault(label, len(numbers)) for label in listed], dtype=np.int64)
+    doubts = Variables(None, None)
+    members, block = read_members(labels, doubts)
+    _voice(doubts)
+    if members is not None and not (library_of(labels) == "pandas" and labels.ndim == 1):
+        ties: dict[tuple[int, ...], list[tuple[Any, Any]]] = {}
+        for i, j in combinations(range(len(block)), 2):
+            if tie_between or block[i] == block[j]:
+                ties.setdefault(tuple(sorted((block[i], block[j]))), []).append((members[j], members[i]))
+        return list(ties.values())
     larger, smaller = np.maximum.outer(block, block), np.minimum.outer(block, block)
     is_tied = (_lags(len(block)) > 0) & (tie_between | (larger == smaller))
     groups = np.where(is_tied, larger * (larger + 1) // 2 + smaller + 1, 0)
-    return _frame(groups, labels.index) if is_series(labels) else groups
+    return groups if members is None else _frame(groups, members)
 
 
 def exchangeable(dim: int) -> Array:
@@ -64,60 +77,50 @@ def banded(dim: int, bandwidth: int) -> Array:
     return np.where(_lags(dim) > read_integer("bandwidth", bandwidth, least=0), 0.0, np.nan)
 
 
-def graph(variables: int | Sequence[str], edges: Iterable[Any]) -> Any:
+def graph(variables: int | Sequence[str] | Any, edges: Any = None) -> Any:
     """``fixed`` that makes a correlation zero unless an edge joins its two variables.
 
     These are zero correlations, not zero partial correlations.
 
     Args:
         variables: Their number, or their names. With names, the result is a dict keyed by pairs of names.
-        edges: Pairs of indices or names. For an adjacency matrix, pass ``numpy.argwhere(adjacency)``.
+            A networkx graph or an adjacency matrix may stand here alone.
+        edges: Pairs of indices or names, a 2 × E edge index, a dict of neighbours, a networkx graph, an adjacency
+            matrix, or the path of a table. Direction is ignored.
 
     Example:
         >>> graph(["a", "b", "c"], [("a", "b"), ("b", "c")])
         {('c', 'a'): 0.0}
     """
-    names = read_names(len(variables), variables, {}) if np.ndim(variables) else None  # type: ignore[arg-type]
-    reader = EntryReader(read_dim(variables if names is None else len(names)), names)
-    values = np.zeros(reader.size)
-    values[[reader.entry("edges", edge) for edge in edges]] = np.nan
-    if names is None:
-        return _symmetric(reader, values)
-    zeros = zip(reader.rows[values == 0], reader.columns[values == 0], strict=True)
-    return {(names[i], names[j]): 0.0 for i, j in zeros}
+    reader, is_joined = read_edges(variables, edges)
+    _voice(reader)
+    values = np.where(is_joined, np.nan, 0.0)
+    return reader.symmetric(values) if reader.names is None else _by_pair(reader, values == 0)
 
 
 def signs(matrix: Entries) -> tuple[Any, Any]:
-    """``lower`` and ``upper`` from a matrix that holds 1 for positive, −1 for negative, and 0 or NaN for either.
+    """``lower`` and ``upper`` from a table that holds 1 or + for positive, −1 or - for negative, and 0 or a blank.
 
     Example:
         >>> lower, upper = signs([[0, 0, 0], [1, 0, 0], [-1, 0, 0]])
         >>> lower[:, 0], upper[:, 0]
         (array([ 1.,  0., -1.]), array([1., 1., 0.]))
     """
-    shape = to_array("signs", matrix).shape
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"signs must be a square matrix, but has shape {shape}")
-    reader = EntryReader(read_dim(shape[0]), read_names(shape[0], None, {"signs": matrix}))
-    values = reader.values("signs", matrix, allow_scalar=False)
-    valid = np.isin(values, (-1, 0, 1)) | np.isnan(values)
-    if not valid.all():
-        entry = int(valid.argmin())
-        raise ValueError(f"signs: entry {reader.name(entry)} is {values[entry]}, but must be 1, -1, 0 or NaN")
-    lower = _symmetric(reader, np.where(values > 0, 0.0, -1.0))
-    upper = _symmetric(reader, np.where(values < 0, 0.0, 1.0))
-    if is_frame(matrix):
+    reader, table, is_ordered = read_alone("signs", matrix, SIGN)
+    values = reader.values("signs", table, SIGN)
+    _voice(reader)
+    if not is_ordered:
+        return _by_pair(reader, values > 0), _by_pair(reader, values < 0)
+    lower, upper = reader.symmetric(np.where(values > 0, 0.0, -1.0)), reader.symmetric(np.where(values < 0, 0.0, 1.0))
+    if reader.names is not None or (isinstance(table, Grid) and library_of(matrix) == "pandas"):
         return _frame(lower, reader.names), _frame(upper, reader.names)
     return lower, upper
 
 
-def _symmetric(reader: EntryReader, values: Array) -> Array:
-    matrix = np.eye(reader.dim)
-    matrix[reader.rows, reader.columns] = matrix[reader.columns, reader.rows] = values
-    return matrix
+def _by_pair(reader: EntryReader, is_zero: Array) -> dict[tuple[Any, Any], float]:
+    labels = reader.names or range(reader.dim)
+    return {(labels[i], labels[j]): 0.0 for i, j in zip(reader.rows[is_zero], reader.columns[is_zero], strict=True)}
 
 
 def _frame(matrix: Array, labels: Any) -> Any:
-    import pandas
-
-    return pandas.DataFrame(matrix, index=labels, columns=labels)
+    return require("pandas", extra="tables").DataFrame(matrix, index=labels, columns=labels)

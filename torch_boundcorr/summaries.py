@@ -1,54 +1,80 @@
 """A table of posterior correlations."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from .constraints import StructuredConstraint, require_constraint
+from .draws import labels_of, read_draws
 from .extras import require
-from .precision import tolerance
 from .structure.core import Array
 
-__all__ = ["correlation_draws", "labels_of", "summary"]
+__all__ = ["require_prob", "summary"]
+
+_MIN_CHAIN_LENGTH = 4
+_CHUNK_COLUMNS = 2000
 
 
-def labels_of(constraint: StructuredConstraint) -> list[str]:
-    return list(constraint.names or map(str, range(constraint.dim)))
+def require_prob(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1, but is {prob}")
 
 
-def correlation_draws(draws: Tensor, constraint: StructuredConstraint) -> Array:
-    """Correlation matrices of shape (draws, dim, dim), with all leading axes pooled."""
-    draws = torch.as_tensor(draws).detach().cpu()
-    require_constraint(constraint, StructuredConstraint)._require_shape(draws.shape)
-    if not draws.numel():
-        raise ValueError(f"there are no draws: the shape is {tuple(draws.shape)}")
-    # Draws made in float32 may have been widened since.
-    slack = tolerance(torch.float32 if draws.dtype == torch.float64 else draws.dtype, constraint.dim)
-    if not constraint._contains(draws.double(), slack).all():
-        raise ValueError(f"a draw does not meet {constraint}: {constraint._violation(draws)}")
-    return constraint._correlations(draws.double()).reshape(-1, constraint.dim, constraint.dim).numpy()
-
-
-def summary(draws: Tensor, constraint: StructuredConstraint, *, prob: float = 0.9) -> Any:
+def summary(draws: Any, constraint: Any = None, site: Any = None, *, prob: float = 0.9) -> Any:
     """A pandas frame with each correlation's mean, sd, central interval and restriction. Needs the ``plot`` extra.
 
+    Given chains, it also has the effective sample size ``n_eff`` and split ``r_hat``. They are NaN where a
+    correlation is known.
+
     Args:
-        draws: Values that meet ``constraint``. All leading axes are pooled, so pick out one group of a plate first.
-        constraint: The constraint, such as ``prior.support``. Its names label the rows.
+        draws: Pyro's ``MCMC`` object, or values that meet ``constraint``. Two leading axes are (chain, draw).
+            All leading axes are pooled, so pick out one group of a plate first.
+        constraint: The constraint or the prior. Its names label the rows. An ``MCMC`` object knows its own,
+            so ``summary(mcmc, "L")`` is enough.
+        site: The name of the sample site, if ``draws`` holds several.
         prob: The probability inside the interval.
     """
     pandas = require("pandas", extra="plot")
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must be between 0 and 1, but is {prob}")
-    matrices = correlation_draws(draws, constraint)
+    from .whole_frame import WholeFrame
+
+    require_prob(prob)
+    matrices, constraint = read_draws(draws, constraint, site)
     structure, labels = constraint._structure, np.array(labels_of(constraint))
     rows, columns = np.tril_indices(constraint.dim, -1)
-    values = np.where(structure.known, structure.base, matrices)[:, rows, columns]
-    table = {"mean": values.mean(0), "sd": (values - values[0]).std(0)}
+    is_known = structure.known[rows, columns]
+    chains = np.where(is_known, structure.base[rows, columns], matrices[..., rows, columns])
+    values = chains.reshape(math.prod(chains.shape[:-1]), len(rows))
+    table: dict[str, Any] = {"mean": values.mean(0), "sd": (values - values[0]).std(0)}
     for level in ((1 - prob) / 2, (1 + prob) / 2):
         table[f"{100 * level:.6g}%"] = np.quantile(values, level, axis=0)
     table["restriction"] = [structure.restriction(i, j) for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
+    if chains.ndim == 3 and chains.shape[1] >= _MIN_CHAIN_LENGTH:
+        table["n_eff"], table["r_hat"] = np.where(is_known, np.nan, _diagnostics(chains))
     index = [rows, columns] if constraint.names is None else [labels[rows], labels[columns]]
-    return pandas.DataFrame(table, index=pandas.MultiIndex.from_arrays(index, names=["row", "column"]))
+    return WholeFrame(table, index=pandas.MultiIndex.from_arrays(index, names=["row", "column"]))
+
+
+def _diagnostics(chains: Array) -> Array:
+    from pyro.ops.stats import split_gelman_rubin
+
+    results = np.empty((2, chains.shape[2]))
+    for start in range(0, chains.shape[2], _CHUNK_COLUMNS):
+        part = torch.from_numpy(chains[..., start : start + _CHUNK_COLUMNS].copy())
+        results[:, start : start + _CHUNK_COLUMNS] = _effective_size(part).numpy(), split_gelman_rubin(part).numpy()
+    return results
+
+
+def _effective_size(chains: torch.Tensor) -> torch.Tensor:
+    """Geyer's initial monotone estimate. Pyro's own takes memory in the square of the length, for each column."""
+    from pyro.ops.stats import autocovariance
+
+    count, length = chains.shape[:2]
+    covariances = autocovariance(chains, dim=1).mean(0)
+    total = covariances[0] + (chains.mean(1).var(0) if count > 1 else 0)
+    correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / total
+    correlations[0] = 1
+    sums = correlations[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * (sums[0] + sums[1:].clamp(min=0).cummin(0).values.sum(0)) - 1
+    # On a short chain the time can come out tiny or negative. This floor is Stan's.
+    return count * length / time.clamp(min=1 / max(1, math.log10(count * length)))

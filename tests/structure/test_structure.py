@@ -79,6 +79,7 @@ SAME = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*nothing is free")
 @pytest.mark.parametrize(("first", "second"), SAME.values(), ids=SAME)
 def test_two_ways_to_say_the_same(first, second):
     assert bc.bounded_corr_cholesky(3, **first) == bc.bounded_corr_cholesky(3, **second)
@@ -89,7 +90,7 @@ BAD = {
     "percent": ({"upper": {(2, 0): 90}}, "upper: entry (2, 0) is 90.0, outside [-1, 1]"),
     "scalar percent": ({"upper": 90}, "upper is 90 for every entry, outside [-1, 1]"),
     "scalar NaN": ({"lower": NAN}, "lower is nan"),
-    "NaN for a pair": ({"fixed": {(1, 0): NAN}}, "entry (1, 0) must be one number, but is nan"),
+    "list for a pair": ({"fixed": {(1, 0): [0.1]}}, "entry (1, 0) must be one real number, but is [0.1]"),
     "known 1": ({"fixed": {(1, 0): 1}}, "entry (1, 0) is known to be 1.0"),
     "known -1 by bounds": ({"upper": {(2, 0): -1}}, "entry (2, 0) is known to be -1.0"),
     "known outside": ({"lower": 0, "fixed": {(1, 0): -0.2}}, "(1, 0) is -0.2, outside its bounds [0.0, 1.0]"),
@@ -105,9 +106,9 @@ BAD = {
     ),
     "triangles": ({"lower": LOWER + np.eye(3, k=2)}, "entry (2, 0) is -0.3, but its mirror is 0.7"),
     "shape": ({"lower": np.zeros((4, 4))}, "lower has shape (4, 4)"),
-    "ragged": ({"lower": [[0, 0], [0]]}, "rows of different shapes"),
+    "ragged": ({"lower": [[0, 0, 0], [0], [0, 0]]}, "rows of different shapes"),
     "scalar fixed": ({"fixed": 0.0}, "fixed has shape ()"),
-    "text": ({"lower": "0"}, "lower must hold real numbers, but holds '0'"),
+    "text": ({"lower": "zero"}, "lower is 'zero', which is neither a number nor the path of a file"),
     "bare pairs": ({"groups": [(1, 0), (2, 1)]}, "a list of groups, each a list of pairs"),
     "fractional label": ({"groups": np.full((3, 3), 0.5)}, "entry (1, 0) has the label 0.5"),
     "grad": ({"lower": torch.tensor(0.1, requires_grad=True)}, "requires grad (0.1), but the structure is data"),
@@ -119,7 +120,7 @@ BAD = {
     "method": ({"method": "radial"}, "but is 'radial'"),
     "names missing": ({"fixed": {("a", "b"): 0}}, "unknown name 'a'; pass names="),
     "unknown name": ({"names": NAMES, "fixed": {("a", "z"): 0}}, "unknown name 'z'"),
-    "names in errors": ({"names": NAMES, "upper": [1, 2, 1]}, "entry ('c', 'a') is 2.0"),
+    "names in errors": ({"names": NAMES, "upper": [1, -2, 1]}, "entry ('c', 'a') is -2.0"),
     "too few names": ({"names": ["a"]}, "each of the 3 variables, but has 1"),
     "repeated name": ({"names": ["a", "b", "a"]}, "'a' is repeated"),
     "numbers as names": ({"names": [1, 2, 3]}, "names must be strings"),
@@ -218,3 +219,29 @@ def test_check_finds_each_kind_of_fault(dtype, error):
 def test_importing_loads_neither_pyro_nor_numba():
     code = "import sys, torch_boundcorr; print({'pyro', 'numba', 'pandas', 'matplotlib'} & set(sys.modules))"
     assert run_python(code).stdout.strip() == "set()"
+
+
+def test_a_constraint_shows_what_it_understood():
+    constraint = bc.bounded_corr_cholesky(3, 0.1, fixed={("a", "c"): 0.3}, groups=[[(1, 0), (2, 1)]], names=NAMES)
+    assert constraint.lower.tolist() == [[1, 0.1, 0.3], [0.1, 1, 0.1], [0.3, 0.1, 1]]
+    assert constraint.upper[2].tolist() == [0.3, 1, 1] and constraint.groups[1].tolist() == [1, 0, 1]
+    assert constraint.fixed[0].nan_to_num(9).tolist() == [1, 9, 0.3] and "fixed={('c', 'a'): 0.3}" in repr(constraint)
+    constraint.lower.zero_()
+    parts = {name: getattr(constraint, name) for name in ("lower", "upper", "fixed", "groups")}
+    assert bc.bounded_corr_cholesky(3, **parts) == eval(repr(constraint), vars(bc)) == constraint
+
+
+def test_a_prior_does_for_its_constraint_and_an_array_for_a_tensor():
+    prior = bc.BoundedLKJCholesky(**MIXED)
+    factor = prior.sample()
+    assert bc.GuardedCorrCholeskyTransform(prior.expand([2]).to_event(1)).codomain == prior.support
+    assert prior.support.check(bc.nn.CorrelationHead(2, prior)(torch.ones(2)).detach().numpy())
+    assert torch.equal(bc.free_correlations(factor.numpy(), prior), bc.free_correlations(factor, prior.support))
+
+
+def test_a_matrix_is_not_taken_for_its_factor():
+    factor = torch.tensor([[1, 0], [0.8, 0.6]])
+    with pytest.raises(ValueError, match="is not lower triangular. Pass torch.linalg.cholesky"):
+        bc.free_correlations(factor @ factor.T, bc.bounded_corr_cholesky(2))
+    with pytest.raises(ValueError, match="is lower triangular. Pass value @ value.mT"):
+        bc.free_correlations(factor, bc.bounded_corr_matrix(2))

@@ -1,5 +1,6 @@
 """The immutable description of a set of correlation matrices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,9 +102,20 @@ class Structure:
     def is_restricted(self) -> bool:
         return bool(self.restricted.any())
 
+    @cached_property
+    def _first_members(self) -> Array:
+        """For each tie, its first two entries."""
+        order = np.argsort(self.slot[self.free_entries], kind="stable")
+        starts = self.counts.cumsum() - self.counts
+        return np.transpose(self.free_entries)[order[np.stack([starts, starts + (self.counts > 1)], 1)]]
+
     def spread(self, values: Array) -> Array:
         """Write ``values[..., k]`` into the cells of correlation k, and zero elsewhere."""
         return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], -1).take(self.slot, axis=-1)
+
+    def mean(self, matrix: Array) -> Array:
+        """The average of a matrix over the cells of each free correlation."""
+        return np.bincount(self.slot.ravel(), matrix.ravel(), self.num_free + 1)[:-1] / (2 * self.counts)
 
     def matrix(self, free: Array) -> Array:
         """C(c) for the free correlations c."""
@@ -118,14 +130,14 @@ class Structure:
         if self.lower[k] > -1 or self.upper[k] < 1:
             parts.append(f"in ({self.lower[k]:.10g}, {self.upper[k]:.10g})")
         if self.tied[i, j]:
-            members = np.argwhere(np.tril(self.slot == k))[:2].tolist()
-            row, column = next(pair for pair in members if set(pair) != {i, j})
+            row, column = next(pair for pair in self._first_members[k].tolist() if set(pair) != {i, j})
             parts.append(f"tied to {entry_name(row, column, self.names)}")
         return ", ".join(parts)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, by_name: bool = False) -> dict[str, Any]:
         """Arguments that read back as this structure, in plain Python types. Defaults are left out."""
-        pairs = list(zip(*(index.tolist() for index in self.first_entries), strict=True))
+        label: Sequence[Any] = self.names if by_name and self.names else range(self.dim)
+        pairs = [(label[i], label[j]) for i, j in np.transpose(self.first_entries).tolist()]
         arguments: dict[str, Any] = {}
         for name, bounds, default in (("lower", self.lower, -1.0), ("upper", self.upper, 1.0)):
             values = bounds.tolist()
@@ -135,10 +147,10 @@ class Structure:
                 arguments[name] = values[0] if len(set(values)) == 1 and fits_known_values else stated
         if self.known.any():
             known = np.argwhere(np.tril(self.known)).tolist()
-            arguments["fixed"] = {(i, j): float(self.base[i, j]) for i, j in known}
+            arguments["fixed"] = {(label[i], label[j]): float(self.base[i, j]) for i, j in known}
         if self.tied.any():
             groups: dict[int, list[tuple[int, int]]] = {}
             for i, j in np.argwhere(np.tril(self.tied)).tolist():
-                groups.setdefault(self.slot[i, j], []).append((i, j))
+                groups.setdefault(self.slot[i, j], []).append((label[i], label[j]))
             arguments["groups"] = list(groups.values())
         return arguments

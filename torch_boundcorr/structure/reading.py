@@ -1,24 +1,39 @@
 """Combine bounds, known values and ties into one structure."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .core import Array, Structure
-from .entries import EntryReader, read_dim
-from .values import read_names
+from .sizes import read_dim
+from .tables import (
+    BOUND_ABOVE,
+    BOUND_BELOW,
+    CORRELATION,
+    EntryReader,
+    Grid,
+    Variables,
+    read_names,
+    read_table,
+    tie_kind,
+)
+from .tables.cells import CellError, number
+from .ties import listed_ties, merge_ties, read_ties
 
 __all__ = ["Entries", "Groups", "Names", "read_structure"]
 
-#: A scalar, a matrix, a vector over the strict lower triangle, or ``{(i, j): value}``.
+#: A scalar, a vector over the strict lower triangle, ``{(i, j): value}``, any table, or the path of one.
 Entries: TypeAlias = Any
-#: Lists of pairs, or a matrix of integer labels.
+#: Lists of pairs, or a table of labels.
 Groups: TypeAlias = Any
 Names: TypeAlias = Iterable[str] | None
 
 # Bounds this close differ by rounding alone, as 0.1 + 0.2 and 0.3 do.
 _ROUNDING = 1e-14
+# A bound may overshoot ±1, as an estimate plus a margin does. In this range it is more likely a percentage.
+_PERCENTAGES = (10, 100)
+_KINDS = {"lower": BOUND_BELOW, "upper": BOUND_ABOVE, "fixed": CORRELATION}
 
 
 def read_structure(
@@ -28,13 +43,26 @@ def read_structure(
     fixed: Entries = None,
     groups: Groups = None,
     names: Names = None,
+    doubts: list[str] | None = None,
 ) -> Structure:
-    """The structure that the arguments describe. Whether any matrix fits it is decided by `find_centre`."""
+    """The structure that the arguments describe. Whether any matrix fits it is decided by `find_centre`.
+
+    ``doubts`` is extended by a message for each argument that may have meant something else.
+    """
     dim = read_dim(dim)
-    arguments = {"lower": lower, "upper": upper, "fixed": fixed, "groups": groups}
-    reader = EntryReader(dim, read_names(dim, names, arguments))
+    # Without names, each table is read twice: first for its labels.
+    lower, upper, fixed = (list(given) if isinstance(given, Iterator) else given for given in (lower, upper, fixed))
+    groups, is_listed = listed_ties(groups)
+    tables = {}
+    if names is None:
+        arguments = {"lower": lower, "upper": upper, "fixed": fixed} | ({} if is_listed else {"groups": groups})
+        kinds = _KINDS | {"groups": tie_kind()}
+        tables = {name: read_table(name, given, kinds[name], Variables(dim, None)) for name, given in arguments.items()}
+    reader = EntryReader(dim, read_names(dim, names, tables))
     low, high = _entry_intervals(reader, lower, upper, fixed)
-    leader = _merge(reader.size, reader.groups(groups))
+    leader = merge_ties(reader.size, read_ties(reader, groups))
+    if doubts is not None:
+        doubts += reader.doubts.values()
     low, high = _share_intervals(reader, leader, low, high)
 
     known = high - low <= _ROUNDING
@@ -57,20 +85,45 @@ def _first(mask: Array) -> int | None:
     return int(mask.argmax()) if mask.any() else None
 
 
+def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
+    """A value for each entry. Where the argument says nothing, a bound is ±1 and a known value is NaN."""
+    kind = _KINDS[argument]
+    if given is None:
+        return np.full(reader.size, kind.neutral)
+    if isinstance(given, bool) or "bool" in str(getattr(given, "dtype", "")):
+        raise ValueError(
+            f"{argument} is {given!r}, but a bool is no correlation. If you meant validate_args, pass it by name"
+        )
+    table = read_table(argument, given, kind, reader)
+    is_scalar = isinstance(table, np.ndarray) and table.shape == () and argument != "fixed"
+    if is_scalar:
+        try:
+            values = np.array([number(table.item())])  # type: ignore[union-attr]
+        except CellError as error:
+            raise ValueError(f"{argument} {error}") from None
+    else:
+        values = reader.values(argument, table, kind, forms="" if argument == "fixed" else "a scalar, ")
+    outward = values * kind.neutral
+    is_harmless = (outward > 1) & ~((_PERCENTAGES[0] <= outward) & (outward <= _PERCENTAGES[1]))
+    if (entry := _first(((abs(values) > 1) & ~is_harmless) | (is_scalar & np.isnan(values)))) is not None:
+        if is_scalar:
+            raise ValueError(f"{argument} is {values[0]:.10g} for every entry, outside [-1, 1]")
+        raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, outside [-1, 1]")
+    if argument == "fixed" and isinstance(table, Grid) and reader.size and not np.isnan(values).any():
+        zero = _first(values == 0)
+        reader.doubt(
+            argument,
+            "full",
+            "gives every correlation a known value, so nothing is free. "
+            + ("" if zero is None else f"A 0, as at entry {reader.name(zero)}, means known to be zero. ")
+            + "Leave the free entries blank, or NaN",
+        )
+    return np.broadcast_to(np.where(np.isnan(values) | is_harmless, kind.neutral, values), reader.size)
+
+
 def _entry_intervals(reader: EntryReader, lower: Entries, upper: Entries, fixed: Entries) -> tuple[Array, Array]:
     """Each entry's own interval. That of a known entry is a single point."""
-
-    def read(argument: str, given: Entries, default: float) -> Array:
-        if isinstance(given, bool) or "bool" in str(getattr(given, "dtype", "")):
-            raise ValueError(
-                f"{argument} is {given!r}, but a bool is no correlation. If you meant validate_args, pass it by name"
-            )
-        values = reader.values(argument, given, allow_scalar=argument != "fixed")
-        if (entry := _first(abs(values) > 1)) is not None:
-            raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, outside [-1, 1]")
-        return np.where(np.isnan(values), default, values)
-
-    low, high, value = read("lower", lower, -1), read("upper", upper, 1), read("fixed", fixed, np.nan)
+    low, high, value = (_read_values(reader, *item) for item in zip(_KINDS, (lower, upper, fixed), strict=True))
     if (entry := _first(low > high + _ROUNDING)) is not None:
         raise ValueError(
             f"the bounds of entry {reader.name(entry)} cross: lower is {low[entry]} and upper is {high[entry]}"
@@ -80,24 +133,6 @@ def _entry_intervals(reader: EntryReader, lower: Entries, upper: Entries, fixed:
             f"fixed: entry {reader.name(entry)} is {value[entry]}, outside its bounds [{low[entry]}, {high[entry]}]"
         )
     return np.where(np.isnan(value), low, value), np.where(np.isnan(value), high, value)
-
-
-def _merge(size: int, groups: list[Array]) -> Array:
-    """For each entry, the first entry of its tie, once overlapping groups are merged."""
-    parent = list(range(size))
-
-    def root(entry: int) -> int:
-        while parent[entry] != entry:
-            parent[entry] = parent[parent[entry]]
-            entry = parent[entry]
-        return entry
-
-    for group in groups:
-        roots = {root(entry) for entry in group.tolist()}
-        first = min(roots, default=0)
-        for entry in roots:
-            parent[entry] = first
-    return np.array([root(entry) for entry in range(size)], dtype=np.int64)
 
 
 def _share_intervals(reader: EntryReader, leader: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -10,11 +10,13 @@ from torch.distributions.transforms import ExpTransform, Transform
 
 from .. import kernels
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
-from ..internals import is_transformed
+from ..internals import is_transformed, sets_start
+from ..messages import caller
 from ..precision import narrowed, result_dtype, tolerance, widened
 from ..shortcut import Fast, with_shortcut
 from ..sites import note_origin
 from .byproducts import Byproducts
+from .starts import moved_inside
 
 __all__ = ["CorrCholeskyMap", "OnePassMap", "StructuredTransform", "log_sigmoid_slope"]
 
@@ -93,6 +95,15 @@ class StructuredTransform(Transform):
         self.codomain._require_shape(shape)
         return torch.Size((*shape[:-2], self._tensors.num_free))
 
+    def _before_inverse(self, y: Tensor) -> Tensor:
+        """A density needs the exact inverse, so only a value that Pyro is starting from is moved off the boundary."""
+        self.codomain._require_shape(y.shape)
+        if torch.compiler.is_compiling() or not sets_start(
+            caller(("torch_boundcorr.", "torch.distributions.transforms"))
+        ):
+            return y
+        return moved_inside(y, self.codomain)
+
     def _spoil_outside(self, x: Tensor, y: Tensor) -> Tensor:
         """Set x to NaN, with a warning, where y is too far outside the set for rounding to be the cause."""
         slack = 10 * tolerance(torch.float32 if y.dtype == torch.float64 else y.dtype, self._tensors.dim)
@@ -152,7 +163,7 @@ class CorrCholeskyMap(StructuredTransform):
         return narrowed(factor.masked_fill(spoiled[..., None], torch.nan), x)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        self.codomain._require_shape(y.shape)
+        y = self._before_inverse(y)
         # The upper triangle is ignored, and a diagonal entry that rounding took to zero is let through.
         lifted = y.detach().tril() + 1e-30 * torch.eye(self._tensors.dim, dtype=y.dtype, device=y.device)
         return self._spoil_outside(self._unchecked_inverse(widened(y), like=y), lifted)

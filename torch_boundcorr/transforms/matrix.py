@@ -68,7 +68,7 @@ class CorrMatrixTransform(StructuredTransform):
         return matrix
 
     def _inverse(self, y: Tensor) -> Tensor:
-        self.codomain._require_shape(y.shape)
+        y = self._before_inverse(y)
         return self._spoil_outside(self._to_factor._unchecked_inverse(factorise(y), like=y), y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

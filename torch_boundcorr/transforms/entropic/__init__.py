@@ -68,7 +68,7 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
 
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
-        self._plan = entropic_plan(constraint._structure)
+        self._plan = entropic_plan(self.codomain._structure)
 
     def _fast_call(self, x: Tensor) -> Tensor:
         if self._tensors.dim > kernels.MAX_SPECTRAL_DIM or not self._may_use_kernel(x):

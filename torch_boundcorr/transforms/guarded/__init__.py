@@ -48,7 +48,7 @@ class GuardedCorrCholeskyTransform(OnePassMap):
 
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
-        self._plan = guarded_plan(constraint._structure)
+        self._plan = guarded_plan(self.codomain._structure)
 
     def _kernel(self) -> Fast:
         from . import kernel

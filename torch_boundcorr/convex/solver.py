@@ -1,0 +1,64 @@
+"""Solve a `Problem`, say so if that fell short, and step from its solution into the set."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..messages import warn
+from ..structure import InfeasibleStructureError, Structure, find_centre
+from ..structure.core import Array
+from .newton import polish
+from .problem import Problem, Solution
+from .splitting import split
+
+__all__ = ["TOLERANCE", "Tick", "inner_point", "report", "solve", "step_inside"]
+
+Tick = Callable[[], None]
+TOLERANCE = 1e-9
+_ACCEPTABLE = 3e-7
+_SPLITTING_ITERATIONS = 120
+
+
+def solve(problem: Problem, start: Array, tick: Tick, tolerance: float = TOLERANCE) -> Solution:
+    solution = split(problem, start, tolerance, _SPLITTING_ITERATIONS, tick)
+    return solution if solution.residual < tolerance else polish(problem, solution, tolerance, tick)
+
+
+def report(task: str, gap: float) -> None:
+    if not gap <= _ACCEPTABLE:
+        warn(f"{task} did not converge: its gap is {gap:.1e}, and entries may be that far from the optimum, or more")
+
+
+def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
+    """An allowed matrix whose eigenvalues are above ``floor``, and the floor, lowered by rounding if it is just met."""
+    centre = structure.matrix(find_centre(structure))
+    if np.linalg.eigvalsh(centre)[0] > 2 * floor:
+        return centre, floor
+    for eased in (floor, max(floor - 2e-9 * structure.dim, floor / 2)):
+        if eased > 1 - 1e-9:
+            continue
+        # C − floor·I is positive definite just when the correlations, divided by 1 − floor, are allowed.
+        scale = 1 / (1 - eased)
+        lower, upper = (scale * structure.lower).clip(min=-1), (scale * structure.upper).clip(max=1)
+        base = np.where(structure.known, scale * structure.base, structure.base)
+        if (lower < upper).all() and (abs(base) <= 1).all():
+            try:
+                return structure.matrix(
+                    find_centre(replace(structure, base=base, lower=lower, upper=upper)) / scale
+                ), eased
+            except InfeasibleStructureError:
+                pass
+    raise InfeasibleStructureError(
+        f"min_eigenvalue is {floor:g}, but no allowed matrix has all its eigenvalues that large"
+    )
+
+
+def step_inside(matrix: Array, inner: Array, floor: float) -> Array:
+    """Move toward ``inner`` just far enough that the least eigenvalue reaches ``floor``."""
+    goal = min(floor + 2e-16 * len(matrix), (floor + np.linalg.eigvalsh(inner)[0]) / 2)
+    if np.linalg.eigvalsh(matrix)[0] >= goal:
+        return matrix
+    whitener = np.linalg.inv(np.linalg.cholesky(inner - goal * np.eye(len(inner))))
+    gauge = -np.linalg.eigvalsh(whitener @ (matrix - inner) @ whitener.T)[0]
+    return inner + (matrix - inner) / max(gauge, 1.0)

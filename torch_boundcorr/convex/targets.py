@@ -1,0 +1,120 @@
+"""Read the table that is to be repaired, and its weights."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..constraints import BoundedCorrCholesky, StructuredConstraint
+from ..messages import warn
+from ..structure.core import Array
+from ..structure.tables import CORRELATION, EntryReader, Grid, Pairs, read_alone, read_names, read_table
+from ..structure.tables.cells import number
+from ..structure.tables.sources import is_sequence
+from ..structure.tables.variables import Variables
+
+__all__ = ["read_targets", "read_weights"]
+
+# A neutral value that never occurs: it marks a table whose diagonal may hold any one number.
+_TARGET = replace(CORRELATION, neutral=np.inf, headings=())
+_WEIGHT = replace(_TARGET, headings=("weight", "weights", "w", "n"))
+
+
+def _unbatched(argument: str, given: Any) -> tuple[tuple[int, ...], list[Any]]:
+    """The batch's shape, and its tables."""
+    if isinstance(given, torch.Tensor):
+        if given.requires_grad and torch.is_grad_enabled():
+            warn(f"{argument} requires grad, but no gradient flows through nearest. Detach it to silence this")
+        given = given.detach()
+    if isinstance(given, (list, tuple)) and given and all(map(_is_matrix, given)):
+        parts = [_unbatched(argument, item) for item in given]
+        return (len(given), *parts[0][0]), [table for _, tables in parts for table in tables]
+    shape = tuple(getattr(given, "shape", ()))
+    if len(shape) <= 2:
+        return (), [given]
+    return shape[:-2], [given[index] for index in np.ndindex(shape[:-2])]
+
+
+def _is_matrix(item: Any) -> bool:
+    if hasattr(item, "shape"):
+        return len(item.shape) >= 2
+    return isinstance(item, list) and bool(item) and all(map(is_sequence, item))
+
+
+def _voice(reader: Variables, skipping: str = "") -> None:
+    for topic, message in reader.doubts.items():
+        if topic != skipping:
+            warn(message)
+    reader.doubts.clear()
+
+
+def _require(reader: EntryReader, argument: str, values: Array, is_bad: Array, demand: str) -> None:
+    if is_bad.any():
+        entry = int(is_bad.argmax())
+        raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, but must be {demand}")
+
+
+def read_targets(given: Any, constraint: StructuredConstraint | None) -> tuple[EntryReader, Array]:
+    """A reader for the variables, and each entry's target, or NaN, with the batch's axes first."""
+    shape, tables = _unbatched("matrix", given)
+    if constraint is not None:
+        dim, names = constraint.dim, constraint.names
+        if names is None and tables:
+            names = read_names(dim, None, {"matrix": read_table("matrix", tables[0], _TARGET, Variables(dim, None))})
+        reader = EntryReader(dim, names)
+    else:
+        reader = read_alone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)[0]
+    targets = np.empty((len(tables), reader.size))
+    for position, item in enumerate(tables):
+        argument = f"matrix{list(map(int, np.unravel_index(position, shape))) if shape else ''}"
+        table = _unfactored(argument, read_table(argument, item, _TARGET, reader), constraint)
+        values = targets[position] = reader.values(argument, table, _TARGET)
+        _require(reader, argument, values, np.isinf(values), "finite, or NaN for a blank")
+        if (abs(values) >= 10).any():
+            entry = int(np.nan_to_num(abs(values)).argmax())
+            reader.doubt(
+                argument,
+                "size",
+                f": entry {reader.name(entry)} is {values[entry]}. Is it a percentage or a covariance?",
+            )
+    _voice(reader)
+    return reader, targets.reshape(*shape, reader.size)
+
+
+def _unfactored(argument: str, table: Any, constraint: StructuredConstraint | None) -> Any:
+    """A Cholesky factor looks like a triangle of correlations, but for its rows of unit length."""
+    if not isinstance(table, Grid) or table.cells.shape[0] != table.cells.shape[1]:
+        return table
+    try:
+        cells = table.cells.astype(np.float64)
+    except (TypeError, ValueError):
+        return table
+    if np.isinf(cells.diagonal()).any():
+        k = int(np.isinf(cells.diagonal()).argmax())
+        raise ValueError(f"{argument}: entry ({k}, {k}) is {cells[k, k]}, but must be finite")
+    if np.triu(cells, 1).any() or not np.allclose((cells**2).sum(1), 1, atol=1e-5) or (cells.diagonal() == 1).all():
+        return table
+    if not isinstance(constraint, BoundedCorrCholesky):
+        raise ValueError(f"{argument} is not symmetric: it is a Cholesky factor. Pass L @ L.T")
+    return replace(table, cells=cells @ cells.T)
+
+
+def read_weights(given: Any, reader: EntryReader, is_blank: Array) -> Array:
+    """Each entry's weight, with the batch's axes first. One that is not stated is 1."""
+    if given is None:
+        return np.ones(reader.size)
+    shape, tables = _unbatched("weights", given)
+    weights = np.empty((len(tables), reader.size))
+    for position, item in enumerate(tables):
+        table = read_table("weights", item, _WEIGHT, reader)
+        if isinstance(table, np.ndarray) and table.shape == ():
+            values = np.full(reader.size, number(table.item()))
+        else:
+            values = reader.values("weights", table, _WEIGHT, forms="a scalar, ")
+        may_omit = isinstance(table, Pairs) or getattr(table, "origin", "array") != "array"
+        is_missing = np.isnan(values) & ~is_blank.all(tuple(range(is_blank.ndim - 1))) & (not may_omit and not shape)
+        _require(reader, "weights", values, (values < 0) | np.isinf(values) | is_missing, "finite and not negative")
+        weights[position] = np.nan_to_num(values, nan=1.0)
+    _voice(reader, skipping="weights diagonal")
+    return weights.reshape(*shape, reader.size)

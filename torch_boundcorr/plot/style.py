@@ -1,0 +1,29 @@
+"""What the pictures share: colours, and how names and numbers are written."""
+
+import textwrap
+
+from ..extras import require
+
+__all__ = ["AS_TEXT", "BOUND", "DRAWS", "KNOWN", "pyplot", "shortened", "wrapped", "written"]
+
+pyplot = require("matplotlib.pyplot", extra="plot")
+
+DRAWS, BOUND, KNOWN = "#2e6f9e", "#c0392b", "#4d4d4d"
+#: Keeps a name such as $x$ from being typeset.
+AS_TEXT = {"parse_math": False, "usetex": False}
+
+
+def written(value: float, digits: int = 3) -> str:
+    """With as many more digits as it takes not to round to ±1."""
+    while abs(value) != 1 and abs(float(f"{value:.{digits}g}")) == 1:
+        digits += 1
+    return f"{value + 0.0:.{digits}g}".replace("-", "−")
+
+
+def shortened(name: str, width: int) -> str:
+    """The middle goes, because names of one scale often differ only at the end."""
+    return name if len(name) <= width else f"{name[: width // 2]}…{name[len(name) - (width - 1) // 2 :]}"
+
+
+def wrapped(name: str, width: int) -> str:
+    return "\n".join(textwrap.wrap(shortened(name, 3 * width), width))

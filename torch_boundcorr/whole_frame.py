@@ -1,0 +1,28 @@
+"""A pandas frame that prints in full. Importing this needs pandas."""
+
+from typing import Any
+
+import pandas
+
+__all__ = ["WholeFrame"]
+
+# A browser stalls on many more.
+_MAX_HTML_ROWS = 5000
+
+
+def _shown(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 10 else f"{value:.0f}"
+
+
+class WholeFrame(pandas.DataFrame):
+    """It leaves pandas' display options as they are. Pickles name this class and its module."""
+
+    @property
+    def _constructor(self) -> Any:
+        return WholeFrame
+
+    def __repr__(self) -> str:
+        return self.to_string(float_format=_shown)
+
+    def _repr_html_(self) -> str:
+        return self.to_html(max_rows=_MAX_HTML_ROWS, float_format=_shown)
