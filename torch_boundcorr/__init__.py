@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import nn, patterns, registry  # noqa: F401 (importing registry registers the maps)
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
 from .convex import complete, feasible_range, nearest
+from .normalizer import log_normalizer
 from .structure import InfeasibleStructureError
 from .summaries import summary
 from .transforms import (
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from .distributions import BoundedLKJ, BoundedLKJCholesky
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BoundedLKJ",
@@ -34,6 +35,7 @@ __all__ = [
     "complete",
     "feasible_range",
     "free_correlations",
+    "log_normalizer",
     "nearest",
     "nn",
     "patterns",

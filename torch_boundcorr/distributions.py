@@ -12,13 +12,15 @@ from torch.distributions import constraints
 from .constraints import StructuredConstraint, bounded_corr_cholesky, bounded_corr_matrix
 from .formats import FORMAT, require_known_format
 from .internals import discards_draw, is_recorded, is_transformed, making_constants, opaque, outside_graphs, version_of
-from .messages import caller
+from .messages import caller, warn
+from .normalizer import normalizer_of
+from .normalizer.latent import log_normalizer_of_tensor
 from .precision import narrowed, result_dtype
 from .sampling import sample_factors
 from .shortcut import Opaque
 from .sites import Statement, require_same_support, watch_prior
 from .slips import doubt_second_place
-from .structure import Entries, Groups, Names, memoise
+from .structure import Entries, Groups, Names, Structure, memoise
 from .structure.core import entry_name
 from .structure.symmetry import is_symmetric
 from .transforms.matrix import factorise, to_matrix
@@ -55,13 +57,20 @@ class _RestrictedLKJ(TorchDistribution):
         groups: Groups = None,
         method: str = "auto",
         names: Names = None,
+        normalized: bool | None = None,
         validate_args: bool | None = None,
     ) -> None:
         support = self._constraint_factory(dim, lower, upper, fixed=fixed, groups=groups, method=method, names=names)
-        self._set_up(support, concentration, validate_args)
+        self._set_up(support, concentration, normalized, validate_args)
 
-    def _set_up(self, support: StructuredConstraint, concentration: Any, validate_args: bool | None) -> None:
-        self._support, self._batch_shape = support, torch.Size()
+    def _set_up(
+        self, support: StructuredConstraint, concentration: Any, normalized: bool | None, validate_args: bool | None
+    ) -> None:
+        if normalized not in (None, False, True):
+            raise ValueError(f"normalized must be True, False or None, but is {normalized!r}")
+        self._support, self._batch_shape, self._normalized = support, torch.Size(), normalized
+        #: Whether ``log_prob`` takes the restriction's own constant, in place of the unrestricted LKJ's.
+        self._has_own_constant = bool(normalized) and support._structure.is_restricted
         self.concentration = concentration
         super().__init__(self._batch_shape, torch.Size((support.dim, support.dim)), validate_args)
 
@@ -78,7 +87,9 @@ class _RestrictedLKJ(TorchDistribution):
         if not tensor.is_floating_point():
             tensor = tensor.to(torch.get_default_dtype())
         self._require_constant(tensor)
-        watched = (tensor if number is None else number) if self._support._structure.is_restricted else None
+        self._check_against_constant(tensor if number is None else number)
+        is_watched = self._support._structure.is_restricted and self._normalized is None
+        watched = (tensor if number is None else number) if is_watched else None
         self._statement = watch_prior(self._support, watched)
         if self._batch_shape:
             tensor = tensor.expand(torch.broadcast_shapes(tensor.shape, self._batch_shape))
@@ -93,12 +104,31 @@ class _RestrictedLKJ(TorchDistribution):
         return self._stated[0] if self._stated[1] == version_of(self._concentration) else None
 
     def _require_constant(self, concentration: Tensor) -> None:
-        if concentration.requires_grad and self._support._structure.is_restricted:
+        if concentration.requires_grad and self._support._structure.is_restricted and not self._normalized:
             raise ValueError(
                 f"concentration requires grad ({concentration.detach()}), but it cannot be learned or be a latent "
                 "variable when any correlation is bounded, known or tied. log_prob lacks the restriction's "
-                "normalising constant, which depends on concentration, so its posterior would be silently wrong"
+                "normalising constant, which depends on concentration, so its posterior would be silently wrong. "
+                "Pass normalized=True to include that constant"
             )
+
+    def _check_against_constant(self, concentration: Tensor | float) -> None:
+        """Refuse at once what cannot be normalised, and warn of a prior that may be improper."""
+        structure = self._support._structure
+        if self._has_own_constant:
+            normalizer_of(structure).require(1.0 if isinstance(concentration, Tensor) else concentration)
+        elif self._support._tensors.has_ties:
+            if isinstance(concentration, Tensor):
+                if is_transformed() or torch.jit.is_tracing() or concentration.is_meta or not concentration.numel():
+                    return
+                concentration = concentration.min().item()
+            if 0 < concentration < 1 and concentration <= normalizer_of(structure).threshold:
+                warn(normalizer_of(structure).impropriety(concentration))
+
+    @property
+    def normalized(self) -> bool:
+        """Whether ``normalized=True`` was given."""
+        return bool(self._normalized)
 
     @property
     def dim(self) -> int:
@@ -130,7 +160,7 @@ class _RestrictedLKJ(TorchDistribution):
         return (narrowed(self._from_factor(factors, result_dtype(concentration)), concentration),)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The unrestricted LKJ log density, which lacks the restriction's normalising constant.
+        """The log density. Without ``normalized=True`` it is the unrestricted LKJ's, and integrates to another number.
 
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
@@ -158,11 +188,20 @@ class _RestrictedLKJ(TorchDistribution):
         # A matrix product would be narrowed under autocast.
         log_density = (log_diagonal * torch.linspace(first, last, dim, dtype=dtype, device=value.device)).sum(-1)
         if number is not None:
-            log_density = log_density - _constant(dim, number)
+            constant = (
+                _own_constant(self._support._structure, number) if self._has_own_constant else _constant(dim, number)
+            )
+            log_density = log_density - constant
             return log_density + log_density.new_zeros(self.batch_shape) if self.batch_shape else log_density
         self._require_constant(self.concentration)
         concentration = self.concentration.to(torch.promote_types(self.concentration.dtype, dtype))
-        return log_density + 2 * (concentration - 1) * log_diagonal.sum(-1) - _log_normaliser(dim, concentration)
+        log_density = log_density + 2 * (concentration - 1) * log_diagonal.sum(-1)
+        if not self._has_own_constant:
+            return log_density - _log_normaliser(dim, concentration)
+        normalizer = normalizer_of(self._support._structure)
+        return log_density - narrowed(
+            log_normalizer_of_tensor(normalizer, concentration, self._validate_args), concentration
+        )
 
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         raise NotImplementedError
@@ -173,7 +212,8 @@ class _RestrictedLKJ(TorchDistribution):
 
     def __repr__(self) -> str:
         shown = self.concentration if self._number is None else self._number
-        return f"{type(self).__name__}(concentration={shown}, support={self._support})"
+        flag = ", normalized=True" if self.normalized else ""
+        return f"{type(self).__name__}(concentration={shown}, support={self._support}{flag})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -181,12 +221,13 @@ class _RestrictedLKJ(TorchDistribution):
             "support": self._support,
             "concentration": self.concentration,
             "number": self._number,
+            "normalized": self._normalized,
             "validate_args": vars(self).get("_validate_args"),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_known_format(state)
-        self._set_up(state["support"], state["concentration"], state["validate_args"])
+        self._set_up(state["support"], state["concentration"], state.get("normalized"), state["validate_args"])
         if state["number"] is not None:
             self._concentration = self._concentration.clone()  # it counts its edits from here
             self._stated = state["number"], version_of(self._concentration)
@@ -195,14 +236,16 @@ class _RestrictedLKJ(TorchDistribution):
 class BoundedLKJCholesky(_RestrictedLKJ):
     """Cholesky factors of correlation matrices C with density det(C)^(η − 1), restricted to a structure.
 
-    It is LKJ(η), conditioned on the bounds, known values and ties. ``log_prob`` is that of the unrestricted LKJ,
-    so it lacks the restriction's normalising constant. That constant depends on η and on the structure. Neither
-    can therefore be learned, and log densities under different ones cannot be compared.
+    It is LKJ(η), conditioned on the bounds, known values and ties. By default ``log_prob`` lacks the restriction's
+    normalising constant, which a posterior for the matrix does not need.
 
     Args:
         dim: The number of variables.
         concentration: η, a positive number or a batch of them. Larger values favour weaker correlations.
         lower, upper, fixed, groups, method, names: See `bounded_corr_cholesky`.
+        normalized: True to include that constant, as `log_normalizer` finds it. η may then be latent or learned,
+            from 0.2 to 10,000 (with ties, from just under 1), and evidence can be compared across structures.
+            An explicit False says that a tensor η is no latent, and silences the warning about it.
         validate_args: Whether ``log_prob`` raises an error for a value outside the support.
 
     Example:
@@ -274,3 +317,9 @@ def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
 def _constant(dim: int, concentration: float) -> float:
     with making_constants():
         return _log_normaliser(dim, torch.tensor(concentration, dtype=torch.float64, device="cpu")).item()
+
+
+@memoise
+def _own_constant(structure: Structure, concentration: float) -> float:
+    with making_constants():
+        return normalizer_of(structure).at(concentration)[0]

@@ -23,6 +23,7 @@ __all__ = [
     "is_batched",
     "is_recorded",
     "is_transformed",
+    "is_warming_up",
     "making_constants",
     "opaque",
     "outside_graphs",
@@ -185,6 +186,17 @@ def sets_start(caller: FrameType) -> bool:
     """Whether Pyro is inverting a value to start a parameter, a guide or a sampler from it."""
     starters = ("params.", "nn.", "infer.mcmc.", "infer.autoguide.", "contrib.gp.", "contrib.easyguide.")
     return caller.f_globals.get("__name__", "").startswith(tuple(f"pyro.{name}" for name in starters))
+
+
+def is_warming_up() -> bool:
+    """Whether Pyro's HMC is looking for a start or tuning itself, so that nothing it tries is kept as a draw."""
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        if frame.f_globals.get("__name__", "").startswith("pyro.infer.mcmc."):
+            kernel = frame.f_locals.get("self")
+            is_tuning = getattr(kernel, "_t", math.inf) < (getattr(kernel, "_warmup_steps", None) or 0)
+            if is_tuning or frame.f_code.co_name == "_find_valid_initial_params":
+                return True
+    return False
 
 
 def before_owner_loads(hook: Callable[..., None]) -> None:

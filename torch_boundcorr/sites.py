@@ -116,5 +116,6 @@ def _watch_concentration(statement: Statement, trace: Any, concentration: Any) -
 def _warn_of_concentration(what: str) -> None:
     warn(
         f"this restricted prior's concentration {what}. log_prob lacks the restriction's normalising constant, "
-        "which depends on the concentration, so the posterior of a latent concentration would be wrong"
+        "which depends on the concentration, so the posterior of a latent concentration would be wrong. "
+        "Pass normalized=True to include the constant, or normalized=False if the concentration is no latent"
     )

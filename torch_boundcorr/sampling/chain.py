@@ -99,8 +99,9 @@ class Chains:
         # Row walks mix in a few sweeps at any size. Steps along single lines slow down as the set narrows.
         return 20 + 2 * min(len(self.geometry.directions), self.structure.dim)
 
-    def run(self, bar: Any = None) -> Array:
-        for _ in range(self.num_sweeps):
+    def run(self, bar: Any = None, sweeps: int | None = None) -> Array:
+        """The chains' factors after `num_sweeps` more sweeps, or as many as are asked for."""
+        for _ in range(sweeps or self.num_sweeps):
             for variable in np.flatnonzero(self.untied.any(1)):
                 self._move_row(int(variable))
             for direction in self.geometry.directions:
