@@ -130,6 +130,9 @@ BOUNDS = {
     "no index_col": read(FRAME.loc[ORDER].to_csv()),
     "no index_col, a corner": read(FRAME.to_csv(index_label="item")),
     "no index_col, numbered": read(pd.DataFrame(R).to_csv()),
+    "labels last": FRAME.loc[ORDER].assign(variable=ORDER).reset_index(drop=True),
+    "remarks": FRAME.assign(Remarks=["from 2019", "see above", "", "0.3 is a guess"], Why="pilot"),
+    "csv, labels last": File(FRAME.loc[ORDER].assign(variable=ORDER).to_csv(index=False)),
     "no header": read(FRAME.to_csv(), header=None),
     "title for a header": read("Bounds,,,,\n" + FRAME.to_csv()),
     "title for a header, index_col": read("Bounds,,,,\n" + FRAME.to_csv(), index_col=0),
@@ -181,6 +184,9 @@ BOUNDS = {
     "csv, declared": File("sep=;\n" + SEMICOLONS),
     "csv, from a paper": File(PAPER),
     "csv, long": File("What we know\n" + LONG.to_csv()),
+    "csv, stacked": File(FRAME.stack().to_csv()),
+    "csv, stacked and reset": File(FRAME.stack().reset_index().to_csv()),
+    "stacked, saved and read": read(FRAME.stack().to_csv()),
     "csv, long, no header": File(LONG.to_csv(index=False, header=False)),
     "xlsx": File({"Sheet1": [["Bounds"], [], *([None, *row] for row in SHEET)], "About": [["From the pilot"]]}),
     "xlsx, a sheet for each": File({"upper": [[1, 1], [1, 1]], "Lower": SHEET}),
@@ -330,10 +336,10 @@ def build(arguments, folder):
     return bc.bounded_corr_cholesky(**{"dim": 4, "names": NAMES} | written)
 
 
-def clean(arguments):
+def clean(arguments, dim=4):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return bc.bounded_corr_cholesky(4, **arguments)
+        return bc.bounded_corr_cholesky(dim, **arguments)
 
 
 @pytest.mark.parametrize(("given", "twin"), TWINS.values(), ids=TWINS)
@@ -357,7 +363,17 @@ def test_a_bad_table_is_refused_with_its_cause(given, message, tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["dim - 1, labelled", "no index_col", "no header", "empty ends", "lists with labels", "csv, spaces"]
+    [
+        "dim - 1, labelled",
+        "no index_col",
+        "no header",
+        "remarks",
+        "labels last",
+        "csv, labels last",
+        "empty ends",
+        "lists with labels",
+        "csv, spaces",
+    ]
     + ["csv, semicolons", "csv, from a paper", "csv, no corner", "xlsx", "title for a header"],
 )
 def test_a_matrix_supplies_the_names(name, tmp_path):
@@ -410,6 +426,18 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(2**33)
     with pytest.raises(ValueError, match="too large: it has 8,589,934,592 bytes"):
         bc.bounded_corr_cholesky(4, tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("names", [["0", "1", "2"], ["2", "1", "3"], ["M", "N", "note"], ["i", "j", "value"]])
+def test_a_whole_matrix_of_numbers_is_never_searched_for_another_layout(names):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        argument = rng.choice(["lower", "groups"])
+        matrix = rng.choice([0, NAN, *([1, 2] if argument == "groups" else [-1, 0.3])], (3, 3))
+        matrix = np.where(np.tri(3), matrix, matrix.T)
+        twin = {argument: {(i, j): matrix[i, j] for i, j in [(1, 0), (2, 0), (2, 1)]}}
+        for table in (matrix, pd.DataFrame(matrix, names), pd.DataFrame(matrix, names, names).iloc[::-1]):
+            assert clean({argument: table}, dim=3) == clean(twin, dim=3)
 
 
 def scrambled(matrix, names, rng, printed):

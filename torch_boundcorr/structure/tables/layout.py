@@ -9,7 +9,7 @@ import numpy as np
 from ..core import Array
 from .cells import BLANK, VALUE, WORD, Kind, is_blank, is_empty, is_note
 from .files import padded
-from .forms import Grid, Table
+from .forms import Grid, Pairs, Table
 from .long_form import as_long_form
 from .sources import load
 from .variables import Variables, key, ordinal, split_prefix
@@ -35,11 +35,16 @@ _STATISTICS = {
 }
 
 
+_REMARKS = {"remark", "remarks", "note", "notes", "comment", "comments", "source", "description"}
+
+
 def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> Table:
     """A `Grid` that comes out of this holds a matrix and nothing else."""
     grid = load(argument, given, variables)
     if not isinstance(grid, Grid):
         return grid
+    if _is_whole(grid, variables):
+        return _as_three_triples(argument, grid, kind, variables) or grid
     if grid.columns and all(map(is_empty, grid.columns[grid.rows is None :])) and grid.cells.shape[1] > 1:
         grid = replace(grid, columns=None)  # it was a title
     has_index = grid.rows is not None and not all(isinstance(label, numbers.Integral) for label in grid.rows)
@@ -64,6 +69,8 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
         header = list(grid.cells[row])
         grid, classes = replace(grid.with_rows(range(row + 1, len(classes))), columns=header), classes[row + 1 :]
         grid, classes = _with_corner(grid, classes, kind, variables)
+    if not has_index and grid.columns and (order := _labels_first(grid, classes, variables)):
+        grid, classes = grid.transposed().with_rows(order).transposed(), classes[:, order]
     column = 0 if has_index else _label_column(grid, classes, kind, variables)
     if column is not None:
         header = grid.columns and grid.columns[column + 1 :]  # type: ignore[assignment]
@@ -75,6 +82,30 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
     if not grid.cells.size and grid.origin == "file":
         raise ValueError(f"{argument}: the file has labels or a title, but no table")
     return grid.transposed()
+
+
+def _is_whole(grid: Grid, variables: Variables) -> bool:
+    """Whether an array or frame is a square of numbers of the full size. Its labels are then taken as they stand."""
+    size = len(grid.cells)
+    if grid.origin == "file" or grid.cells.shape != (size, size) or variables.dim not in (size, None):
+        return False
+    if any(map(is_empty, (*(grid.rows or ()), *(grid.columns or ())))):
+        return False
+    if grid.cells.dtype == object and any(isinstance(cell, str) for cell in grid.cells.flat):
+        return False
+    may_have_border = variables.dim is None and grid.origin == "frame" and size > 3 and is_empty(grid.cells[0, 0])
+    return not (may_have_border and len({ordinal(cell) for cell in grid.cells[0, 1:]} - {None}) == size - 1)
+
+
+def _as_three_triples(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Pairs | None:
+    is_labelled = any(isinstance(label, str) for label in grid.rows or ())
+    if len(grid.cells) != 3 or is_labelled or any(label in variables for label in grid.columns or ()):
+        return None
+    if any(map(is_empty, grid.cells[:, :2].flat)):
+        return None
+    nameless = Variables(variables.dim, None)
+    nameless.doubts = variables.doubts
+    return as_long_form(argument, grid, kind.classify(grid.cells), kind, nameless)
 
 
 def _is_bare(grid: Grid, classes: Array, kind: Kind, variables: Variables) -> bool:
@@ -148,6 +179,19 @@ def _mostly(truths: Any) -> bool:
     return len(truths) > 0 and np.mean(truths) > 0.5
 
 
+def _labels_first(grid: Grid, classes: Array, variables: Variables) -> list[int] | None:
+    """An order of the columns that brings the rows' labels to the front, if they stand further right."""
+    header = grid.columns or []
+    headings = {key(label) for label in header if not is_empty(label)}
+    for j, heading in enumerate(header):
+        labels = [key(label) for label in grid.cells[classes[:, j] == WORD, j]]
+        is_own = heading in variables or key(heading) in labels
+        if not is_own and len(set(labels)) == len(labels) > 1 and _mostly([label in headings for label in labels]):
+            is_behind = any(key(label) in labels for label in header[:j])
+            return [j, *range(j), *range(j + 1, len(header))] if is_behind else None
+    return None
+
+
 def _label_column(grid: Grid, classes: Array, kind: Kind, variables: Variables) -> int | None:
     header = grid.columns or [None] * classes.shape[1]
     used = [j for j in range(len(header)) if (classes[:, j] != BLANK).any() or not is_empty(header[j])]
@@ -179,7 +223,7 @@ def _label_column(grid: Grid, classes: Array, kind: Kind, variables: Variables) 
 
 
 def _kept_rows(grid: Grid, classes: Array, kind: Kind, variables: Variables) -> list[int]:
-    """The rows that belong to the matrix. Only a summary statistic is ever dropped with values in it."""
+    """The rows that belong to the matrix. Only a summary statistic or a remark is ever dropped with values in it."""
     is_filled = (classes != BLANK).any(1)
     has_values = (classes == VALUE).any(1)
     if grid.rows is None:
@@ -190,14 +234,19 @@ def _kept_rows(grid: Grid, classes: Array, kind: Kind, variables: Variables) -> 
     named = sum(ordinal(label) is None for label in across)
     are_all_named = variables.names is not None or named >= (variables.dim or len(grid.rows) - 1)
 
+    count = sum(label in variables or key(label) in across for label in grid.rows)
+
     def is_kept(i: int, label: Any) -> bool:
         if is_empty(label):
             return bool(is_filled[i])
         if label in variables or key(label) in across or ordinal(label) is not None:
             return True
-        if key(label) in _STATISTICS or (is_note(label) and not has_values[i]):
+        if key(label) in _STATISTICS | _REMARKS or (
+            is_note(label) and not has_values[i] and not split_prefix(label)[0]
+        ):
             return False
-        return bool(is_filled[i]) or not are_all_named
+        is_prose = kind.words is None and not has_values[i] and count == variables.dim
+        return bool(is_filled[i] and not is_prose) or not are_all_named
 
     return [i for i, label in enumerate(grid.rows) if is_kept(i, label)]
 

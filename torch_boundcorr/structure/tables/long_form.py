@@ -28,8 +28,7 @@ def as_long_form(argument: str, grid: Grid, classes: Array, kind: Kind, variable
     if header is None:
         count = _count_headings(cells, classes, kind, variables)
         header, cells, classes = list(cells[count - 1]) if count else None, cells[count:], classes[count:]
-    is_wide = header and any(label in variables for label in header[1:]) and not _heads_values(header, kind, variables)
-    if not len(cells) or is_wide:
+    if not len(cells) or (header and _heads_variables(header, cells, kind, variables)):
         return None
     used = [j for j in range(cells.shape[1]) if (classes[:, j] != BLANK).any() or (header and not is_empty(header[j]))]
     if header and len(used) > 3 and is_empty(header[used[0]]) and None not in map(ordinal, cells[:, used[0]]):
@@ -52,6 +51,14 @@ def _as_index(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
+def _heads_variables(header: list[Any], cells: Array, kind: Kind, variables: Variables) -> bool:
+    """Whether the header is that of a matrix."""
+    at_edges = {key(label) for label in cells[:_ROWS_TRIED, [0, -1]].flat if isinstance(label, str)}
+    repeated = sum(key(label) in at_edges for label in header if not is_empty(label))
+    names_some = repeated > 1 or any(label in variables for label in header[1:])
+    return names_some and not _heads_values(header, kind, variables)
+
+
 def _heads_values(row: Any, kind: Kind, variables: Variables) -> bool:
     return any(key(label) in kind.headings + _ANY_VALUE and label not in variables for label in row)
 
@@ -61,6 +68,8 @@ def _count_headings(cells: Array, classes: Array, kind: Kind, variables: Variabl
     for count, (row, row_classes) in enumerate(zip(cells, classes, strict=True)):
         if (row_classes == WORD).sum() > 2 and not (row_classes == VALUE).any() and _heads_values(row, kind, variables):
             return count + 1
+        if key(row[-1]) == "0" and all(is_empty(cell) or str(cell).startswith("level_") for cell in row[:-1]):
+            return count + 1  # how pandas heads a stacked matrix
         is_pair = sum(label in variables for label in row) == 2 and row[0] in variables
         if is_pair or (row_classes == VALUE).any() or (count and (row_classes != BLANK).sum() == 2):
             return count

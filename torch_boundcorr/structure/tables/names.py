@@ -40,7 +40,8 @@ def names_in(table: Table) -> tuple[str, ...] | None:
             labels = [*columns, rows[-1]] if down[:-1] == across[1:] else [*rows, columns[-1]]
         else:
             labels = columns if len(down) == len(across) and len(set(down) ^ set(across)) == 2 < len(down) else []
-    if not labels or any(map(is_empty, labels)) or [ordinal(label) for label in labels] == list(range(len(labels))):
+    is_default = table.origin == "file" and [ordinal(label) for label in labels] == list(range(len(labels)))
+    if not labels or any(map(is_empty, labels)) or is_default:
         return None
     stripped = tuple(str(label).strip() for label in labels)
     return stripped if len(set(stripped)) == len(stripped) else tuple(map(str, labels))
