@@ -18,7 +18,7 @@ from statsmodels.stats.correlation_tools import corr_nearest
 import torch_boundcorr as bc
 from torch_boundcorr.structure.core import Array
 
-from .timing import set_up
+from .timing import seconds_per_call, set_up
 
 ACCURACY = 1e-6
 
@@ -66,8 +66,13 @@ def timed(task: Callable[[], Any]) -> tuple[float, Any]:
     return min(times), result
 
 
-def least_time(tasks: list[Callable[[], Array]], optimum: Array) -> float:
-    return next(seconds for seconds, found in map(timed, tasks) if abs(found - optimum).max() < ACCURACY)
+def ratio(ours: Callable[[], Any], settings: list[Callable[[], Array]], optimum: Array) -> float:
+    """Against the first setting that is accurate. The two take turns, so that both meet the same load."""
+    other = next(task for task in settings if abs(task() - optimum).max() < ACCURACY)
+    rounds: list[list[float]] = []
+    while len(rounds) < 15 and np.sum(rounds) < 3:
+        rounds.append([seconds_per_call(task, 0.03) for task in (ours, other)])
+    return float(np.median([own / theirs for own, theirs in rounds]))
 
 
 def compare(dim: int, is_plain: bool) -> None:
@@ -75,14 +80,13 @@ def compare(dim: int, is_plain: bool) -> None:
     table, constraint = noisy_table(dim, rng), None if is_plain else mixed_structure(dim, rng)
     weights = np.ones((dim, dim)) if is_plain else symmetric(10 ** rng.uniform(-1, 1, (dim, dim)), 1)
     optimum = by_scs(table, constraint, weights, 1e-9)
-    ours, found = timed(partial(bc.nearest, table, constraint, weights=None if is_plain else weights))
-    scs = least_time([partial(by_scs, table, constraint, weights, 0.1**k) for k in range(5, 10)], optimum)
-    cells = f"{1e3 * ours:,.1f} | {abs(found - optimum).max():.0e} | {ours / scs:.2f} |"
+    ours = partial(bc.nearest, table, constraint, weights=None if is_plain else weights)
+    seconds, found = timed(ours)
+    scs = ratio(ours, [partial(by_scs, table, constraint, weights, 0.1**k) for k in range(5, 10)], optimum)
+    cells = f"{1e3 * seconds:,.1f} | {abs(found - optimum).max():.0e} | {scs:.2f} |"
     if is_plain:
-        rounds = (10 * 1.25 ** np.arange(40)).round()
-        cells += (
-            f" {ours / least_time([partial(corr_nearest, table, 1e-8, (n + 0.5) / dim) for n in rounds], optimum):.2f}"
-        )
+        limits = ((10 * 1.25 ** np.arange(40)).round() + 0.5) / dim  # it runs for dim times this many iterations
+        cells += f" {ratio(ours, [partial(corr_nearest, table, 1e-8, limit) for limit in limits], optimum):.2f}"
     print(f"| {'plain' if is_plain else 'restricted and weighted'}, dim {dim} | {cells} |", flush=True)
 
 

@@ -1,4 +1,7 @@
-"""The manual's examples run, each page's from top to bottom, and its links lead somewhere."""
+"""The manual's examples run, each page's from top to bottom, and its links lead somewhere.
+
+The recipes run in ``test_recipes.py``.
+"""
 
 import re
 from pathlib import Path
@@ -17,7 +20,9 @@ def examples(page):
 
 
 @pytest.mark.usefixtures("fresh_pyro")
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page.name != "recipes.md"], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.set_default_dtype(torch.float32)

@@ -137,6 +137,11 @@ def test_each_container_comes_back_as_itself(tmp_path):
     assert_allclose(bc.nearest([table, table])[1], expected)
 
 
+def test_a_variable_called_n_is_no_sample_size():
+    frame = pd.DataFrame(0.3 + 0.7 * np.eye(5), list("OCEAN"), list("OCEAN"))
+    pd.testing.assert_frame_equal(bc.nearest(frame.where(np.tri(5, k=-1) > 0).iloc[1:, :-1].astype(str)), frame)
+
+
 def test_a_large_floor_that_the_centre_does_not_meet():
     constraint = bc.bounded_corr_matrix(3, lower=0.0)
     assert_allclose(bc.nearest(np.ones((3, 3)), constraint, min_eigenvalue=0.9)[1, 0], 0.1, atol=1e-8)
@@ -158,6 +163,7 @@ def test_a_solve_that_falls_short_gives_its_gap(monkeypatch):
 
 BAD = {
     "not square": ({"matrix": np.zeros((2, 4))}, "must be a square matrix, but has shape (2, 4)"),
+    "no triples": ({"matrix": np.eye(3)[:2]}, "must be a square matrix, but has shape (2, 3)"),
     "asymmetric": ({"matrix": HIGHAM - 0.1 * np.eye(3, k=1)}, "entry (1, 0) is 1.0, but its mirror is 0.9"),
     "in a batch": ({"matrix": np.stack([HIGHAM, HIGHAM - 0.1 * np.eye(3, k=1)])}, "matrix[1]'s triangles disagree"),
     "infinite": ({"matrix": np.where(HIGHAM, HIGHAM, np.inf)}, "entry (2, 0) is inf"),

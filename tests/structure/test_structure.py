@@ -12,6 +12,8 @@ from structures import MIXED, STRUCTURES, correlations, random_structure, run_py
 from torch.distributions import transform_to
 
 import torch_boundcorr as bc
+from torch_boundcorr.structure import read_structure
+from torch_boundcorr.structure.centre import _interior_point
 
 NAN = float("nan")
 NAMES = ["a", "b", "c"]
@@ -144,6 +146,11 @@ def test_feasibility_is_sharp(dim):
     for upper in (limit - 1e-3, limit):
         with pytest.raises(bc.InfeasibleStructureError):
             bc.bounded_corr_cholesky(dim, upper=upper)
+
+
+def test_a_large_matrix_that_is_almost_singular_is_found_feasible():
+    structure = read_structure(66, fixed={(i + 1, i): 0.9999 for i in range(65)})
+    assert np.linalg.eigvalsh(structure.matrix(_interior_point(structure, 1e-8)))[0] > 1e-8
 
 
 def test_a_conflict_names_its_entries_alone():

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..structure.core import Array
 from .newton import conjugate_gradients
-from .solver import TOLERANCE, Tick
+from .solver import Tick
 
 __all__ = ["nearest_plain"]
 
 _MAX_STEPS = 200
+# Convergence is quadratic, so the residual itself measures the error.
+_TOLERANCE = 3e-8
 
 
 class _Dual:
@@ -20,23 +22,24 @@ class _Dual:
     def __init__(self, target: Array, shift: Array, floor: float) -> None:
         self.shift = shift
         self.values, self.vectors = np.linalg.eigh(target + np.diag(shift - floor))
-        self.is_kept = self.values > 0
-        self.root = self.vectors[:, self.is_kept] * np.sqrt(self.values[self.is_kept])
-        self.value = (self.values[self.is_kept] ** 2).sum() / 2 - (1 - floor) * shift.sum()
-        self.gradient = (self.root**2).sum(1) - (1 - floor)
+        self.dropped = self.values.searchsorted(0, "right")
+        kept = self.values[self.dropped :]
+        self.root = self.vectors[:, self.dropped :] * np.sqrt(kept)
+        self.value = kept @ kept / 2 - (1 - floor) * shift.sum()
+        self.gradient = np.einsum("ij,ij->i", self.root, self.root) - (1 - floor)
         self.residual = float(abs(self.gradient).max())
 
     def newton_step(self) -> Array:
-        kept, dropped = self.vectors[:, self.is_kept], self.vectors[:, ~self.is_kept]
-        above, below = self.values[self.is_kept, None], self.values[~self.is_kept]
+        kept, dropped = self.vectors[:, self.dropped :], self.vectors[:, : self.dropped]
+        above, below = self.values[self.dropped :, None], self.values[: self.dropped]
         slopes, squares = 2 * above / (above - below), (kept @ kept.T) ** 2
-        ridge = 1e-6 * min(self.residual, 1e-2)
+        squares.flat[:: len(squares) + 1] += 1e-6 * min(self.residual, 1e-2)  # the Hessian can be singular
 
         def apply(direction: Array) -> Array:
             mixed = slopes * ((kept.T * direction) @ dropped)
-            return squares @ direction + ((kept @ mixed) * dropped).sum(1) + ridge * direction
+            return squares @ direction + np.einsum("ij,ij->i", kept @ mixed, dropped)
 
-        diagonal = squares.diagonal() + ((kept**2 @ slopes) * dropped**2).sum(1) + ridge
+        diagonal = squares.diagonal() + ((kept**2 @ slopes) * dropped**2).sum(1)
         return conjugate_gradients(apply, diagonal, -self.gradient, min(0.01, self.residual), 200)[0]
 
 
@@ -44,11 +47,11 @@ def nearest_plain(target: Array, floor: float, tick: Tick) -> tuple[Array, float
     """The matrix and its residual. ``target`` has a unit diagonal."""
     dual = _Dual(target, np.zeros(len(target)), floor)
     for _ in range(_MAX_STEPS):
-        if dual.residual < TOLERANCE:
+        if dual.residual < _TOLERANCE:
             break
         tick()
         step = dual.newton_step()
-        for length in 0.5 ** np.arange(40):
+        for length in (0.5**halvings for halvings in range(40)):
             trial = _Dual(target, dual.shift + length * step, floor)
             if trial.value <= dual.value + 1e-4 * length * (dual.gradient @ step) + 1e-14 * abs(dual.value):
                 break

@@ -14,7 +14,7 @@ from ..structure.core import Array
 from .plain import nearest_plain
 from .problem import Problem, Solution
 from .results import as_value, dtype_for, in_kind, least_floor
-from .solver import TOLERANCE, Tick, inner_point, report, solve, step_inside
+from .solver import TOLERANCE, Tick, inner_point, is_above, report, solve, step_inside
 from .targets import read_targets, read_weights
 
 __all__ = ["nearest"]
@@ -73,8 +73,7 @@ def nearest(matrix: Any, constraint: Any = None, *, weights: Any = None, min_eig
 
 def _is_allowed(target: Array, constraint: StructuredConstraint, dtype: torch.dtype, floor: float) -> bool:
     """Also once it is rounded to ``dtype``."""
-    least = np.linalg.eigvalsh(target)[0]
-    if least < max(floor, constraint._structure.eigenvalue_floor):
+    if not is_above(target, max(floor, constraint._structure.eigenvalue_floor)):
         return False
     rounded = torch.from_numpy(target).to(dtype).double()
     is_definite = isinstance(constraint, BoundedCorrCholesky) or not torch.linalg.cholesky_ex(rounded.to(dtype)).info
@@ -87,7 +86,7 @@ def _nearest_one(structure: Structure, target: Array, weight: Array, floor: floa
     if not structure.num_free:
         return structure.base, 0.0
     if not structure.is_restricted and own.min() == own.max() > 0:
-        return nearest_plain(target, floor, tick)
+        return nearest_plain(target, floor + 1e-14 * structure.dim, tick)  # the margin spares a step inside
     total, pull = structure.mean(weight), structure.mean(weight * target)
     is_blank, least = total == 0, total[total > 0].min(initial=np.inf)
     start = structure.matrix((pull / np.where(is_blank, 1, total)).clip(structure.lower, structure.upper))

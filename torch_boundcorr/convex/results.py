@@ -31,7 +31,8 @@ def least_floor(constraint: StructuredConstraint, dtype: torch.dtype) -> float:
     """The least eigenvalue that survives rounding. A factor stays valid, but a float32 matrix needs room."""
     if isinstance(constraint, BoundedCorrCholesky) or dtype == torch.float64:
         return constraint._structure.eigenvalue_floor
-    return constraint.dim * torch.finfo(dtype).eps
+    at_centre = torch.linalg.svdvals(constraint._tensors.centre_factor)[-1].item() ** 2
+    return min(constraint.dim * torch.finfo(dtype).eps, at_centre / 3)
 
 
 def as_value(matrices: Array, constraint: StructuredConstraint, dtype: torch.dtype) -> Tensor:
@@ -47,6 +48,8 @@ def in_kind(value: Tensor, given: Any, names: tuple[str, ...] | None) -> Any:
     if library is None and not isinstance(given, np.ndarray):
         return value
     array, labels = value.numpy(), None if names is None else list(names)
+    if array.ndim > max(2, getattr(given, "ndim", 2)):  # a batch of weights
+        return array
     if library == "pandas":
         index = columns = labels
         if labels and hasattr(given, "columns") and set(map(str, given.columns)) == set(labels):

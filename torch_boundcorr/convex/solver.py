@@ -12,7 +12,7 @@ from .newton import polish
 from .problem import Problem, Solution
 from .splitting import split
 
-__all__ = ["TOLERANCE", "Tick", "inner_point", "report", "solve", "step_inside"]
+__all__ = ["TOLERANCE", "Tick", "inner_point", "is_above", "report", "solve", "step_inside"]
 
 Tick = Callable[[], None]
 TOLERANCE = 1e-9
@@ -33,7 +33,7 @@ def report(task: str, gap: float) -> None:
 def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
     """An allowed matrix whose eigenvalues are above ``floor``, and the floor, lowered by rounding if it is just met."""
     centre = structure.matrix(find_centre(structure))
-    if np.linalg.eigvalsh(centre)[0] > 2 * floor:
+    if (not structure.is_restricted and floor < 0.5) or np.linalg.eigvalsh(centre)[0] > 2 * floor:
         return centre, floor
     for eased in (floor, max(floor - 2e-9 * structure.dim, floor / 2)):
         if eased > 1 - 1e-9:
@@ -54,11 +54,21 @@ def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
     )
 
 
+def is_above(matrix: Array, floor: float) -> bool:
+    """Whether every eigenvalue is."""
+    try:
+        np.linalg.cholesky(matrix - floor * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def step_inside(matrix: Array, inner: Array, floor: float) -> Array:
     """Move toward ``inner`` just far enough that the least eigenvalue reaches ``floor``."""
-    goal = min(floor + 2e-16 * len(matrix), (floor + np.linalg.eigvalsh(inner)[0]) / 2)
-    if np.linalg.eigvalsh(matrix)[0] >= goal:
+    goal = floor + 2e-16 * len(matrix)
+    if is_above(matrix, goal):
         return matrix
+    goal = min(goal, (floor + np.linalg.eigvalsh(inner)[0]) / 2)
     whitener = np.linalg.inv(np.linalg.cholesky(inner - goal * np.eye(len(inner))))
     gauge = -np.linalg.eigvalsh(whitener @ (matrix - inner) @ whitener.T)[0]
     return inner + (matrix - inner) / max(gauge, 1.0)

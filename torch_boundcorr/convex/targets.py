@@ -93,7 +93,7 @@ def _unfactored(argument: str, table: Any, constraint: StructuredConstraint | No
     if np.isinf(cells.diagonal()).any():
         k = int(np.isinf(cells.diagonal()).argmax())
         raise ValueError(f"{argument}: entry ({k}, {k}) is {cells[k, k]}, but must be finite")
-    if np.triu(cells, 1).any() or not np.allclose((cells**2).sum(1), 1, atol=1e-5) or (cells.diagonal() == 1).all():
+    if (cells.diagonal() == 1).all() or np.triu(cells, 1).any() or not np.allclose((cells**2).sum(1), 1, atol=1e-5):
         return table
     if not isinstance(constraint, BoundedCorrCholesky):
         raise ValueError(f"{argument} is not symmetric: it is a Cholesky factor. Pass L @ L.T")

@@ -1,5 +1,6 @@
 """Newton's method on the logarithmic barrier of a box and the positive-definite cone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ class Barrier:
     weight: float = 1.0
     cost: Array | float = 0.0
     _ill_conditioned: bool = False
+    _prefers_congruence: bool = False
 
     @classmethod
     def of(cls, structure: Structure, weight: float = 1.0) -> "Barrier":
@@ -89,8 +91,15 @@ class Barrier:
         descent = self.weight * self.collect(precision) - self.cost
         descent += 1 / (point - self.lower) - 1 / (self.upper - point)
         if not self._ill_conditioned:
-            step, converged = self._conjugate_gradients(precision, self._box_curvature(point), descent, accuracy)
+            step, converged = self._conjugate_gradients(point, precision, descent, accuracy)
             self._ill_conditioned = not converged and len(point) <= MAX_DENSE
+            if not converged and not self._ill_conditioned:  # keep whichever preconditioner gains more
+                self._prefers_congruence = not self._prefers_congruence
+                other = self._conjugate_gradients(point, precision, descent, accuracy)[0]
+                if other @ descent > step @ descent:
+                    step = other
+                else:
+                    self._prefers_congruence = not self._prefers_congruence
         if self._ill_conditioned:
             hessian = self.hessian(point)
             scale = abs(hessian.diagonal()) ** -0.5
@@ -99,13 +108,25 @@ class Barrier:
             step = scale * np.linalg.solve(scaled, scale * descent)
         return step, float(np.sqrt(max(float(step @ descent), 0.0)))
 
-    def _conjugate_gradients(
-        self, precision: Array, box_curvature: Array, descent: Array, accuracy: float
-    ) -> tuple[Array, bool]:
+    def _preconditioner(self, point: Array, precision: Array) -> Callable[[Array], Array]:
+        """The Hessian's diagonal suits tight bounds. D ↦ C·D·C, which inverts the cone's part, suits a near-singular C."""
+        if self._prefers_congruence:
+            matrix, cells = self.base + self.spread(point), self.collect(np.ones_like(precision))
+            return lambda residual: (
+                self.collect(matrix @ self.spread(residual / cells) @ matrix) / (cells * self.weight)
+            )
         variances = precision.diagonal()
-        diagonal = box_curvature + self.weight * self.collect(np.outer(variances, variances) + precision**2)
+        diagonal = self._box_curvature(point) + self.weight * self.collect(
+            np.outer(variances, variances) + precision**2
+        )
+        return lambda residual: residual / diagonal
+
+    def _conjugate_gradients(
+        self, point: Array, precision: Array, descent: Array, accuracy: float
+    ) -> tuple[Array, bool]:
+        box_curvature, precondition = self._box_curvature(point), self._preconditioner(point, precision)
         step, residual = np.zeros_like(descent), descent.copy()
-        direction = residual / diagonal
+        direction = precondition(residual)
         size = first_size = float(residual @ direction)
         gain = 0.0
         for _ in range(min(10 + 2 * len(step), 500)):
@@ -119,6 +140,7 @@ class Barrier:
             step += size / curvature * direction
             residual -= size / curvature * image
             gain += size**2 / curvature
-            size, previous = float(residual @ (residual / diagonal)), size
-            direction = residual / diagonal + size / previous * direction
+            scaled = precondition(residual)
+            size, previous = float(residual @ scaled), size
+            direction = scaled + size / previous * direction
         return step, False

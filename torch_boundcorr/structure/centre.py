@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .barrier import Barrier
+from .barrier import MAX_DENSE, Barrier
 from .core import Array, Structure, entry_name
 
 __all__ = ["InfeasibleStructureError", "find_centre"]
@@ -45,7 +45,10 @@ def _interior_point(structure: Structure, margin: float) -> Array:
     m = structure.num_free
     slot = np.where(structure.slot == m, m + 1, structure.slot)
     np.fill_diagonal(slot, m)
-    lower, upper = np.append(structure.lower, -2.0), np.append(structure.upper, structure.dim + 2.0)
+    # Definiteness implies a bound of ±1. Its barrier would only stall conjugate gradients, where they are all we have.
+    end = 3.0 if m > MAX_DENSE else 1.0
+    lower = np.append(np.where(structure.lower > -1, structure.lower, -end), -2.0)
+    upper = np.append(np.where(structure.upper < 1, structure.upper, end), structure.dim + 2.0)
     barrier = Barrier(slot, structure.base, lower, upper)
     point = np.append(middle, 1 - least)
     for pull in structure.dim * 5.0 ** np.arange(20):

@@ -8,7 +8,7 @@ from ..core import Array, entry_name
 from .cells import SIGN, CellError, Kind, is_blank, number, tidy
 from .forms import Grid, Pairs, Table
 from .placing import ShapeError, count_from, numbers_in, place
-from .triangles import doubt_diagonal, fold
+from .triangles import doubt_diagonal, entries_below, fold
 from .variables import Variables, ordinal
 
 __all__ = ["EntryReader"]
@@ -21,7 +21,7 @@ class EntryReader(Variables):
 
     def __init__(self, dim: int, names: tuple[str, ...] | None) -> None:
         super().__init__(dim, names)
-        self.rows, self.columns = np.tril_indices(dim, -1)
+        self.rows, self.columns = entries_below(dim)
         self.size = len(self.rows)
 
     def name(self, entry: int) -> str:
@@ -83,8 +83,8 @@ class EntryReader(Variables):
 
     def _from_grid(self, argument: str, grid: Grid, kind: Kind) -> Array:
         cells, rows, columns = place(argument, grid, kind, self)
-        i, j = np.meshgrid(rows, columns, indexing="ij")
-        return self._folded(argument, cells.ravel(), i.ravel(), j.ravel(), kind, [rows, columns, np.arange(self.dim)])
+        i, j = rows.repeat(len(columns)), np.tile(columns, len(rows))
+        return self._folded(argument, cells.ravel(), i, j, kind, [rows, columns, np.arange(self.dim)])
 
     def _folded(self, argument: str, cells: Array, i: Array, j: Array, kind: Kind, orders: list[Array]) -> Array:
         matrix, diagonal = np.full((self.dim, self.dim), np.nan), np.full(self.dim, np.nan)

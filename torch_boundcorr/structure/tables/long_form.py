@@ -97,9 +97,11 @@ def _is_numbered(argument: str, cells: Array, used: list[int], header: Any, kind
     pairs = [frozenset(map(ordinal, row)) for row in cells[:, used[:2]]]
     if any(None in pair for pair in pairs):
         return False
+    is_tidy = len(set(pairs)) == len(pairs) and min(map(len, pairs)) == 2
     if len(pairs) != len(used):
-        return True
-    if len(set(pairs)) < len(pairs) or min(map(len, pairs)) < 2:
+        # Untidy rows are a long table with a fault, or a stacked one, unless they may be a matrix of the wrong shape.
+        return is_tidy or header is not None or (len(pairs) > 3 and variables.dim is not None)
+    if not is_tidy:
         return False
     square = np.vectorize(lambda cell: "0" if is_empty(cell) else key(cell), otypes=[object])(cells[:, used])
     below, above = square[np.tril_indices(len(used), -1)], square.T[np.tril_indices(len(used), -1)]

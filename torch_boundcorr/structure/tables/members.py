@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -54,8 +54,10 @@ def _members_and_labels(given: Any, variables: Variables) -> tuple[list[Any] | N
         # Tuples that recur, or share a part, are labels.
         if not all(isinstance(item, tuple) for item in items) or len(set(members)) == len(members):
             return members, [block for block, item in enumerate(items) for _ in item]
-    elif unhashable := [item for item in items if is_sequence(item) and not isinstance(item, tuple)]:
-        raise ValueError(f"labels mixes lists of members, such as {unhashable[0]!r}, with single labels")
+    elif unhashable := [item for item in items if not isinstance(item, Hashable)]:
+        raise ValueError(
+            f"labels must hold single labels alone, or lists of members alone, but holds {unhashable[0]!r}"
+        )
     return list(given) if isinstance(given, Mapping) else None, items
 
 
@@ -67,7 +69,7 @@ def _from_table(grid: Any) -> tuple[list[Any] | None, list[Any]]:
     if grid.rows is not None and len(rows[0]) == 1:
         rows = [[label, *row] for label, row in zip(grid.rows, rows, strict=True)]
     rows = [row for row in rows if not all(map(is_empty, row)) and not is_note(row[0])]
-    if grid.origin == "file":
+    if grid.origin == "file" and rows:
         start = next((i for i, row in enumerate(rows) if not is_empty(row[-1])), 0)
         rows = rows[start + (is_empty(rows[start][0]) or key(rows[start][0]) in _HEADINGS) :]
     if not rows or len(rows[0]) > 2:

@@ -1,15 +1,23 @@
 """Make one value of the two cells that a matrix has for each pair, and look at its diagonal."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..core import Array, entry_name
 from .cells import Kind
 from .variables import Variables
 
-__all__ = ["doubt_diagonal", "fold"]
+__all__ = ["doubt_diagonal", "entries_below", "fold"]
 
 # A float32 correlation matrix computed from data is symmetric to about this.
 _SYMMETRY_TOLERANCE = 2e-7
+
+
+@lru_cache(maxsize=8)
+def entries_below(dim: int) -> tuple[Array, ...]:
+    """The rows and columns of the strict lower triangle. They are shared, so they must not be changed."""
+    return np.tril_indices(dim, -1)
 
 
 def fold(argument: str, matrix: Array, is_given: Array, orders: list[Array], kind: Kind, variables: Variables) -> Array:
@@ -19,8 +27,10 @@ def fold(argument: str, matrix: Array, is_given: Array, orders: list[Array], kin
         is_given: Which cells the table has at all.
         orders: The orders of the variables in which the table may be a triangle that is padded with zeros.
     """
-    i, j = np.tril_indices(len(matrix), -1)
+    i, j = entries_below(len(matrix))
     below, above, has_both = matrix[i, j], matrix[j, i], is_given[i, j] & is_given[j, i]
+    if (below == above).all():
+        return below
     if orders and has_both.any() and ((below == 0) | (above == 0))[has_both].all():
         facing = np.where(below == 0, above, below)
         is_blank = np.isnan(facing[has_both])
@@ -66,9 +76,11 @@ def _is_zero_above(matrix: Array, is_given: Array, order: Array) -> bool:
 def doubt_diagonal(argument: str, matrix: Array, diagonal: Array, kind: Kind, variables: Variables) -> None:
     """The diagonal is ignored, but it can show that the other cells are no correlations."""
     stated = np.flatnonzero(np.isfinite(diagonal))
-    off = np.nan_to_num(matrix[np.ix_(stated, stated)])
     diagonal = diagonal[stated]
-    if len(stated) < 2 or (diagonal <= 0).any() or np.allclose(diagonal, 1, atol=0.02) or not off.any():
+    if len(stated) < 2 or (diagonal <= 0).any() or (abs(diagonal - 1) <= 0.02).all():
+        return
+    off = np.nan_to_num(matrix[np.ix_(stated, stated)])
+    if not off.any():
         return
     # A margin, or a matrix filled with one number, leaves the diagonal level.
     if np.ptp(diagonal) < 1e-6 and (not np.isnan(kind.neutral) or (off == diagonal[0]).any()):
