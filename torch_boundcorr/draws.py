@@ -26,7 +26,7 @@ def read_draws(draws: Any, constraint: Any, site: Any = None) -> tuple[Array, St
             raise ValueError(f"the site {site!r} needs an MCMC object, or a dict of draws that holds it")
         draws = draws[site]
     constraint = require_constraint(constraint, StructuredConstraint)
-    draws = torch.as_tensor(draws).detach().cpu()
+    draws = constraint._as_tensor(draws).detach().cpu()
     constraint._require_shape(draws.shape)
     if not draws.numel():
         raise ValueError(f"there are no draws: the shape is {tuple(draws.shape)}")

@@ -109,7 +109,7 @@ class Barrier:
         return step, float(np.sqrt(max(float(step @ descent), 0.0)))
 
     def _preconditioner(self, point: Array, precision: Array) -> Callable[[Array], Array]:
-        """The Hessian's diagonal suits tight bounds. D ↦ C·D·C, which inverts the cone's part, suits a near-singular C."""
+        """The Hessian's diagonal suits tight bounds. D ↦ C·D·C inverts the cone's part, and suits a thin cone."""
         if self._prefers_congruence:
             matrix, cells = self.base + self.spread(point), self.collect(np.ones_like(precision))
             return lambda residual: (

@@ -12,7 +12,8 @@ from .variables import Variables, key, ordinal, split_prefix
 __all__ = ["kept_rows"]
 
 _ASIDE = re.compile(
-    r"m|n|means?|s\.?d\.?|std(\. dev\.)?|standard deviation|α|alpha|min|max|remarks?|notes?|comments?|source|description"
+    r"m|n|means?|s\.?d\.?|std(\. dev\.)?|standard deviation|α|alpha|min|max|"
+    r"remarks?|notes?|comments?|source|description"
 )
 
 
