@@ -87,7 +87,7 @@ def test_the_laplace_approximation_has_the_posteriors_spread():
 
 def test_a_multivariate_normal_guide_agrees_with_nuts():
     guide, rows = autoguide.AutoMultivariateNormal(model), data()
-    fit(model, guide, rows, steps=effort(200, 500), elbo=Trace_ELBO(num_particles=16, vectorize_particles=True))
+    fit(model, guide, rows, steps=effort(200, 500), elbo=Trace_ELBO(effort(16, 128), vectorize_particles=True))
     draws = effort(150, 800)
     mcmc = MCMC(NUTS(model), draws, warmup_steps=effort(50, 150), disable_progbar=True)
     mcmc.run(rows)

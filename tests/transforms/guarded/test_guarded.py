@@ -81,7 +81,7 @@ def test_the_log_det_gives_the_reference_moments(case, shell, monkeypatch):
 
     def plan(structure):
         made = GuardedPlan(structure)
-        made.shell = shell
+        made.shell, made.max_span = shell, 1e6 / shell  # the shell ends at the same g, before z saturates
         return made
 
     monkeypatch.setattr(guarded, "guarded_plan", plan)
@@ -96,6 +96,7 @@ def test_the_log_det_gives_the_reference_moments(case, shell, monkeypatch):
     x = transform.inv(prior.sample((effort(1500, 6000),)))
     current, spread = log_density(x), (x.quantile(0.75, 0) - x.quantile(0.25, 0)) / x.shape[-1] ** 0.5
     moves = 0
+    assert current.isfinite().all()
     for _ in range(effort(40, 200)):
         trial = x + spread * torch.randn_like(x)
         proposed = log_density(trial)
@@ -141,3 +142,11 @@ def test_large_matrices_survive_extremes(name, dtype):
     factor = transform(x)
     total = factor.sum() + transform.log_abs_det_jacobian(x, factor).sum()
     assert transform.codomain.check(factor).all() and torch.autograd.grad(total, x)[0].isfinite().all()
+
+
+@pytest.mark.usefixtures("backend")
+def test_a_long_run_of_known_zeros_keeps_the_gradient_finite():
+    transform = transform_for({"dim": 150, "fixed": bc.patterns.banded(150, 3)})
+    x = (torch.logspace(1, 3, 30)[:, None] * torch.randn(30, transform.codomain.num_free)).requires_grad_()
+    factor = transform(x)
+    assert torch.autograd.grad(factor.sum() + transform.log_abs_det_jacobian(x, factor).sum(), x)[0].isfinite().all()

@@ -11,7 +11,7 @@ from ...structure.core import Array
 from ..gauges import Gauges
 from .walk import from_box, into_box, shadow_of
 
-__all__ = ["GuardedPlan", "guarded_plan"]
+__all__ = ["Column", "GuardedPlan", "guarded_plan"]
 
 # A bound of ±1 is left to the second stage. This stands for infinity, which would make gradients NaN.
 _UNBOUNDED = 1e30
@@ -20,10 +20,10 @@ _PROBE_SIZE = 3.0
 _MAX_HALVINGS = 60
 
 
-class _Column(Constants):
+class Column(Constants):
     """The entries below the diagonal in one column, and the free correlations that are decided there."""
 
-    def __init__(self, structure: Structure, j: int, rows: Array, decided: Array, place: Array) -> None:
+    def __init__(self, structure: Structure, j: int, rows: Array, decided: Array, place: Array, is_zero: Array) -> None:
         super().__init__()
         slot = structure.slot[j + 1 :, j]
         self.size, self.num_decided = len(slot), len(decided)
@@ -33,6 +33,8 @@ class _Column(Constants):
         self.known = self.tensor(structure.base[j + 1 :, j])
         #: Each entry's place in a list of a zero, the ties decided so far, and what this column decides.
         self.source = self.tensor(place[slot])
+        #: Where the shadow is zero whatever the input.
+        self.is_zero, self.has_zeros = self.tensor(is_zero), bool(is_zero.any())
         self.new_ties = self.tensor(np.flatnonzero(structure.counts[decided] > 1))
 
 
@@ -79,9 +81,11 @@ class GuardedPlan(Gauges):
         self.cells = self.tensor(rows * structure.dim + columns)
         self.order, self.unorder = self.tensor(order), self.tensor(np.argsort(order))
         self.columns, place, num_ties = [], np.zeros(structure.num_free + 1, dtype=np.int64), 0
+        is_filled = structure.matrix(np.ones(structure.num_free)) != 0
         for j, decided in enumerate(np.split(order, np.searchsorted(columns[order], range(1, structure.dim - 1)))):
             place[decided] = 1 + num_ties + np.arange(len(decided))
-            self.columns.append(_Column(structure, j, rows[decided], decided, place))
+            is_filled[j + 1 :, j] |= is_filled[j + 1 :, :j][:, is_filled[j, :j]].any(1)
+            self.columns.append(Column(structure, j, rows[decided], decided, place, ~is_filled[j + 1 :, j]))
             ties = decided[structure.counts[decided] > 1]
             place[ties] = 1 + num_ties + np.arange(len(ties))
             num_ties += len(ties)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 if TYPE_CHECKING:
-    from .plan import GuardedPlan
+    from .plan import Column, GuardedPlan
 
 __all__ = ["from_box", "into_box", "shadow_of"]
 
@@ -26,9 +26,11 @@ class _Shadow:
         self.implied = (self.rows[..., 1:, :] @ self.rows[..., :1, :].mT)[..., 0]
         return self.implied, self.reach
 
-    def close_column(self, correlations: Tensor) -> None:
+    def close_column(self, correlations: Tensor, column: "Column") -> None:
         plan, rest = self.plan, self.rest[..., 1:]
         share = ((correlations - self.implied) / self.reach).clamp(-plan.max_share, plan.max_share)
+        if column.has_zeros:  # this changes no value, but a gradient along a run of zeros could overflow
+            share = share.masked_fill(column.is_zero, 0.0)
         self.rows = torch.cat([self.rows[..., 1:, :], (rest * share)[..., None]], -1)
         self.rest = (rest * (1 - share.square()).sqrt()).clamp(min=plan.min_length)
 
@@ -51,7 +53,7 @@ def into_box(z: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
             entries = torch.cat([ties, decided], -1)[..., column.source] + column.known
         if plan.tensors.has_ties:
             ties = torch.cat([ties, decided[..., column.new_ties]], -1)
-        shadow.close_column(entries)
+        shadow.close_column(entries, column)
         walked.append((decided, low, high, radius * slope))
     c, low, high, slope = (torch.cat(pieces, -1)[..., plan.unorder] for pieces in zip(*walked, strict=True))
     clip_slope = logsigmoid((z - low) / plan.softness) + logsigmoid((high - z) / plan.softness)
@@ -65,7 +67,7 @@ def shadow_of(c: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
     matrix, shadow, walked = plan.tensors.matrix(c), _Shadow(c, plan), []
     for j, column in enumerate(plan.columns):
         walked.append([values[..., column.rows] for values in shadow.open_column()])
-        shadow.close_column(matrix[..., j + 1 :, j])
+        shadow.close_column(matrix[..., j + 1 :, j], column)
     implied, reach = (torch.cat(pieces, -1)[..., plan.unorder] for pieces in zip(*walked, strict=True))
     return implied, reach
 

@@ -110,7 +110,8 @@ def walk_back(plan: Any, slopes: Array, shadow: Array, rest: Array, weight: floa
             entry_grad = 0.0
             if abs(share) < plan.max_share:
                 share_grad = length * (shadow_grad[i, j] - after_grad * share / shrink)
-                entry_grad = share_grad / (length * rest[j, j] + plan.min_reach)
+                # Along a run of known zeros this can grow without limit, only to be multiplied by zero in the end.
+                entry_grad = min(max(share_grad / (length * rest[j, j] + plan.min_reach), -1e100), 1e100)
             implied_grad, reach_grad = -entry_grad, -entry_grad * share
             if k < len(grad):
                 grad[k] = c_grad = grad[k] + entry_grad
