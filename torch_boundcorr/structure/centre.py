@@ -45,8 +45,9 @@ def _interior_point(structure: Structure, margin: float) -> Array:
     m = structure.num_free
     slot = np.where(structure.slot == m, m + 1, structure.slot)
     np.fill_diagonal(slot, m)
-    # Definiteness implies a bound of ±1. Its barrier would only stall conjugate gradients, where they are all we have.
-    end = 3.0 if m > MAX_DENSE else 1.0
+    # Definiteness implies a bound of ±1. Where correlations are forced near it, its barrier stalls conjugate gradients.
+    forced = np.maximum(structure.matrix(structure.lower), -structure.matrix(structure.upper))
+    end = 3.0 if m > MAX_DENSE and np.tril(forced, -1).max() > 0.99 else 1.0
     lower = np.append(np.where(structure.lower > -1, structure.lower, -end), -2.0)
     upper = np.append(np.where(structure.upper < 1, structure.upper, end), structure.dim + 2.0)
     barrier = Barrier(slot, structure.base, lower, upper)
