@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
+from . import kernels
 from .formats import FORMAT, require_known_format
 from .internals import is_transformed
 from .messages import warn
@@ -115,7 +116,7 @@ class StructuredConstraint(Constraint):
         return torch.from_numpy(np.array(value))
 
     def _plainly_holds(self, value: Tensor) -> bool:
-        """A cheap test that all of a readable batch passes `check`. False settles nothing."""
+        """A cheap test that all of a batch passes `check`. False settles nothing."""
         return False
 
     def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
@@ -201,18 +202,11 @@ class BoundedCorrCholesky(StructuredConstraint):
         return value @ value.mT
 
     def _plainly_holds(self, value: Tensor) -> bool:
-        # A sampler asks at every step, and on small matrices NumPy takes a fifth of torch's time.
-        if value.shape[-2:] != (self.dim, self.dim) or type(value) is not Tensor:
+        if torch.jit.is_tracing() or not kernels.can_serve(value) or value.shape[-2:] != (self.dim, self.dim):
             return False
-        wide, tensors = widened(value.detach()), self._tensors
-        factor, cells = wide.numpy(), (wide @ wide.mT).numpy().reshape(-1, self.dim**2)
-        slack = tolerance(value.dtype, self.dim)
-        return bool(
-            (abs(cells - tensors.middle) <= tensors.half_width + slack).all()
-            and not (tensors.has_ties and (abs(cells - cells.take(tensors.leader_cells.numpy(), 1)) > slack).any())
-            and not (factor * tensors.above_diagonal).any()
-            and (factor.diagonal(0, -2, -1) > 0).all()
-        )
+        from .kernels.membership import all_inside
+
+        return all_inside(value, self._tensors, tolerance(value.dtype, self.dim))
 
     def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
         meets = self._tensors.on(value.device).within(value @ value.mT, slack) & (value.triu(1) == 0)

@@ -165,7 +165,7 @@ class _RestrictedLKJ(TorchDistribution):
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
         require_same_support(value, self._support, self._statement)
-        if value.is_cpu and not (is_transformed() or torch.jit.is_tracing()) and self._support._plainly_holds(value):
+        if self._support._plainly_holds(value):
             return self._log_density(value)
         inside = self._support.check(value)
         if self._validate_args and not inside.all():
@@ -185,8 +185,9 @@ class _RestrictedLKJ(TorchDistribution):
         dim, dtype, number = self.dim, log_diagonal.dtype, self._number
         last = 0.0 if number is None else 2 * (number - 1)
         first = last + (dim - 1) * self._is_on_factors
-        # A matrix product would be narrowed under autocast.
-        log_density = (log_diagonal * torch.linspace(first, last, dim, dtype=dtype, device=value.device)).sum(-1)
+        exponents = torch.linspace(first, last, dim, dtype=dtype, device=value.device)
+        # A matrix product is faster, but autocast would narrow any that is not in float64.
+        log_density = log_diagonal @ exponents if dtype == torch.float64 else (log_diagonal * exponents).sum(-1)
         if number is not None:
             constant = (
                 _own_constant(self._support._structure, number) if self._has_own_constant else _constant(dim, number)
@@ -261,7 +262,8 @@ class BoundedLKJCholesky(_RestrictedLKJ):
         return factor
 
     def _log_diagonal(self, value: Tensor) -> Tensor:
-        return value.diagonal(dim1=-2, dim2=-1).to(result_dtype(value)).log()
+        diagonal = value.diagonal(0, -2, -1)
+        return (diagonal if value.dtype == torch.float64 else diagonal.float()).log()
 
 
 class BoundedLKJ(_RestrictedLKJ):

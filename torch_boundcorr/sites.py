@@ -7,7 +7,7 @@ density and no check depends on it.
 
 import sys
 import weakref
-from collections import OrderedDict, deque
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,7 +40,7 @@ class Statement:
     changes: deque[bool] = field(default_factory=lambda: deque(maxlen=4))
 
 
-_statements: OrderedDict[Any, Statement] = OrderedDict()
+_statements: defaultdict[Any, Statement] = defaultdict(Statement)
 
 
 def note_origin(value: Tensor, constraint: StructuredConstraint) -> None:
@@ -83,9 +83,9 @@ def watch_prior(support: StructuredConstraint, concentration: Any) -> Statement 
     if trace is None:
         return None
     frame = caller()
-    statement = _statements.setdefault((frame.f_code, frame.f_lasti), Statement())
+    statement = _statements[frame.f_code, frame.f_lasti]
     if len(_statements) > _MAX_STATEMENTS:
-        _statements.popitem(last=False)
+        del _statements[next(iter(_statements))]
     statement.structures.add(hash(support._structure))
     if concentration is not None and not torch.jit.is_tracing():
         _watch_concentration(statement, trace, concentration)

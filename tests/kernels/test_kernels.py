@@ -53,6 +53,23 @@ def test_kernels_agree_with_plain_torch(name, arguments, monkeypatch):
     assert_close(compiled, results(transform, x), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(20))
+def test_the_compiled_check_agrees_with_plain_torch(seed, dtype, monkeypatch):
+    monkeypatch.setenv(SWITCH, "1")
+    arguments, hidden = random_structure(seed, max_dim=7)
+    constraint, dim = bc.bounded_corr_cholesky(**arguments), arguments["dim"]
+    valid = torch.linalg.cholesky(torch.from_numpy(hidden))
+    units = torch.eye(dim * dim).view(-1, dim, dim)
+    edited = [valid.masked_fill(units > 0, value) for value in (torch.nan, torch.inf)] + [valid - 2 * valid * units]
+    # Rows of unit length leave only the bounds, known values and ties to fail.
+    nudged = [torch.nn.functional.normalize(valid + step * units, dim=-1) for step in (-0.3, 1e-14, 1e-3, 0.3)]
+    factors = torch.cat(edited + nudged).to(dtype)
+    expected = constraint.check(factors)
+    assert [constraint._plainly_holds(factor) for factor in factors] == expected.tolist()
+    assert constraint._plainly_holds(factors[expected]) and not constraint._plainly_holds(factors)
+
+
 @pytest.mark.parametrize("name", MAPS)
 def test_the_switch_decides_what_runs(name, monkeypatch):
     transform, x = MAPS[name](bc.bounded_corr_cholesky(**MIXED)), torch.zeros(4, requires_grad=True)

@@ -73,12 +73,8 @@ class StructureTensors(Constants):
         self.upper = self.tensor(structure.upper)
         self.width = self.tensor(structure.upper - structure.lower)
         self.counts = self.tensor(structure.counts.astype(np.float64))
-        self.least = self.tensor(structure.matrix(structure.lower))
-        self.most = self.tensor(structure.matrix(structure.upper))
-        #: The same range as flat NumPy arrays, and a mask of the upper triangle.
-        self.middle = structure.matrix((structure.lower + structure.upper) / 2).ravel()
-        self.half_width = structure.spread((structure.upper - structure.lower) / 2).ravel()
-        self.above_diagonal = ~np.tri(dim, dtype=bool)
+        least, most = structure.matrix(structure.lower), structure.matrix(structure.upper)
+        self.least, self.most = self.tensor(least), self.tensor(most)
         self.centre = self.tensor(centre)
         self.centre_factor = self.tensor(np.linalg.cholesky(structure.matrix(centre)))
         self.outsider = self.tensor(_outsider(structure))
@@ -86,8 +82,10 @@ class StructureTensors(Constants):
         self.entries_below = self.tensor(np.arange(dim - 1.0, -1.0, -1.0))
         #: For each cell, the cell that it must equal: the first of its tie, or else itself.
         own_cells = np.arange(dim * dim).reshape(dim, dim)
-        leaders = np.where(structure.tied, structure.spread(first_cells), own_cells)
-        self.leader_cells = self.tensor(leaders.astype(np.int64).ravel())
+        leaders = np.where(structure.tied, structure.spread(first_cells), own_cells).astype(np.int64).ravel()
+        self.leader_cells = self.tensor(leaders)
+        #: What `within` compares with, as arrays for a kernel.
+        self.limits = least, most, leaders
 
     def spread(self, values: Tensor) -> Tensor:
         """Write ``values[..., k]`` into the cells of correlation k, and zero elsewhere."""
