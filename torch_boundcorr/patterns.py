@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .extras import require
-from .messages import warn
 from .structure import Entries
 from .structure.core import Array
 from .structure.sizes import read_dim, read_integer
@@ -25,11 +24,6 @@ __all__ = ["banded", "blocks", "exchangeable", "graph", "signs", "toeplitz"]
 def _lags(dim: int) -> Array:
     positions = np.arange(read_dim(dim))
     return abs(positions[:, None] - positions)
-
-
-def _voice(variables: Variables) -> None:
-    for message in variables.doubts.values():
-        warn(message)
 
 
 def blocks(labels: Any, *, tie_between: bool = True) -> Any:
@@ -49,7 +43,7 @@ def blocks(labels: Any, *, tie_between: bool = True) -> Any:
     """
     doubts = Variables(None, None)
     members, block = read_members(labels, doubts)
-    _voice(doubts)
+    doubts.voice_doubts()
     if members is not None and not (library_of(labels) == "pandas" and labels.ndim == 1):
         ties: dict[tuple[int, ...], list[tuple[Any, Any]]] = {}
         for i, j in combinations(range(len(block)), 2):
@@ -93,7 +87,7 @@ def graph(variables: int | Sequence[str] | Any, edges: Any = None) -> Any:
         {('c', 'a'): 0.0}
     """
     reader, is_joined = read_edges(variables, edges)
-    _voice(reader)
+    reader.voice_doubts()
     values = np.where(is_joined, np.nan, 0.0)
     return reader.symmetric(values) if reader.names is None else _by_pair(reader, values == 0)
 
@@ -108,7 +102,7 @@ def signs(matrix: Entries) -> tuple[Any, Any]:
     """
     reader, table, is_ordered = read_alone("signs", matrix, SIGN)
     values = reader.values("signs", table, SIGN)
-    _voice(reader)
+    reader.voice_doubts()
     if not is_ordered:
         return _by_pair(reader, values > 0), _by_pair(reader, values < 0)
     lower, upper = reader.symmetric(np.where(values > 0, 0.0, -1.0)), reader.symmetric(np.where(values < 0, 0.0, 1.0))

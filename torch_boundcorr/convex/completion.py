@@ -31,7 +31,7 @@ def complete(constraint: Any) -> Tensor:
         >>> complete(bc.bounded_corr_matrix(3, fixed={(1, 0): 0.8, (2, 1): 0.9}))[2, 0]
         tensor(0.7200)
     """
-    constraint, dtype = require_constraint(constraint, StructuredConstraint), dtype_for(None)
+    constraint, dtype = require_constraint(constraint, StructuredConstraint), dtype_for()
     structure = constraint._structure
     if constraint._contains(torch.eye(structure.dim, dtype=torch.float64, device="cpu"), 0.0):
         return as_value(np.eye(structure.dim), constraint, dtype)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..structure.core import Array
-from .problem import Problem, Solution
+from .problem import Problem, Solution, Tick
 
 __all__ = ["conjugate_gradients", "polish"]
 
@@ -48,12 +48,8 @@ class _Dual:
     """One subproblem's dual, at one Y."""
 
     def __init__(self, problem: Problem, anchor: Solution, step: float, multiplier: Array) -> None:
-        self.problem, self.step, self.multiplier, self.damping = (
-            problem,
-            step,
-            multiplier,
-            1e-2 * anchor.scale**2 / step,
-        )
+        self.problem, self.step, self.multiplier = problem, step, multiplier
+        self.damping = 1e-2 * anchor.scale**2 / step
         self.box, self.box_slopes = problem.onto_box(anchor.box + step * multiplier, step)
         self.cone, self.vectors, self.before, self.after = problem.onto_cone(anchor.cone - step * multiplier, step)
         self.gradient = self.box - self.cone + self.damping * (multiplier - anchor.multiplier)
@@ -95,7 +91,7 @@ class _Dual:
         return move
 
 
-def polish(problem: Problem, solution: Solution, tolerance: float, tick: Callable[[], None]) -> Solution:
+def polish(problem: Problem, solution: Solution, tolerance: float, tick: Tick) -> Solution:
     """Improve a solution until its residual is below ``tolerance``, and return the best that was reached."""
     step, steps, is_hard, best = 3 * solution.scale, 0, False, solution
     for _ in range(_MAX_ROUNDS):
@@ -103,9 +99,8 @@ def polish(problem: Problem, solution: Solution, tolerance: float, tick: Callabl
         for count in range(_MAX_STEPS_IN_A_ROUND + 1):
             moved = max(abs(dual.box - solution.box).max(), abs(dual.cone - solution.cone).max())
             lag = abs(dual.box - dual.cone - dual.gradient).max()
-            is_solved = abs(dual.gradient).max() <= max(
-                0.1 * max(moved / max(1, step / solution.scale) ** 0.5, lag), tolerance / 3
-            )
+            goal = 0.1 * max(moved / max(1, step / solution.scale) ** 0.5, lag)
+            is_solved = abs(dual.gradient).max() <= max(goal, tolerance / 3)
             if is_solved or count == _MAX_STEPS_IN_A_ROUND:
                 break
             tick()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..structure.core import Array
 from .newton import conjugate_gradients
-from .solver import Tick
+from .problem import Tick
 
 __all__ = ["nearest_plain"]
 

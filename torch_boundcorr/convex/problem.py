@@ -6,6 +6,7 @@
 The problem is to minimise F(X) + H(S) with X = S.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,10 @@ import numpy as np
 from ..structure import Structure
 from ..structure.core import Array
 
-__all__ = ["Problem", "Solution"]
+__all__ = ["Problem", "Solution", "Tick"]
+
+#: A solver calls this at each step, to show progress.
+Tick = Callable[[], None]
 
 
 @dataclass

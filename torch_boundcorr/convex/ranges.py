@@ -42,7 +42,7 @@ def feasible_range(constraint: Any, pairs: Any = None) -> tuple[Tensor, Tensor]:
         listed = [variables.pair("pairs", pair) for pair in pairs]
         cells = tuple(np.array(listed, dtype=np.int64).reshape(-1, 2).T)
     wanted = np.setdiff1d(structure.slot[cells], structure.num_free)
-    low, high = (torch.from_numpy(structure.matrix(end)[cells]).to(dtype_for(None)) for end in _ends(structure, wanted))
+    low, high = (torch.from_numpy(structure.matrix(end)[cells]).to(dtype_for()) for end in _ends(structure, wanted))
     return low, high
 
 

@@ -12,9 +12,9 @@ from ..progress import progress
 from ..structure import Structure
 from ..structure.core import Array
 from .plain import nearest_plain
-from .problem import Problem, Solution
+from .problem import Problem, Solution, Tick
 from .results import as_value, dtype_for, in_kind, least_floor
-from .solver import TOLERANCE, Tick, inner_point, is_above, report, solve, step_inside
+from .solver import TOLERANCE, inner_point, is_above, report, solve, step_inside
 from .targets import read_targets, read_weights
 
 __all__ = ["nearest"]

@@ -10,13 +10,15 @@ from torch import Tensor
 from ..constraints import BoundedCorrCholesky, StructuredConstraint
 from ..extras import require
 from ..precision import result_dtype
+from ..structure import centre_eigenvalue
 from ..structure.core import Array
 from ..structure.tables.sources import library_of
 
 __all__ = ["as_value", "dtype_for", "in_kind", "least_floor"]
 
 
-def dtype_for(given: Any) -> torch.dtype:
+def dtype_for(given: Any = None) -> torch.dtype:
+    """The result's dtype. It follows torch's default where the input has none."""
     if isinstance(given, Tensor) and given.is_floating_point():
         return result_dtype(given)
     if isinstance(given, np.ndarray) or library_of(given) or isinstance(given, (str, os.PathLike)):
@@ -31,8 +33,7 @@ def least_floor(constraint: StructuredConstraint, dtype: torch.dtype) -> float:
     """The least eigenvalue that survives rounding. A factor stays valid, but a float32 matrix needs room."""
     if isinstance(constraint, BoundedCorrCholesky) or dtype == torch.float64:
         return constraint._structure.eigenvalue_floor
-    at_centre = torch.linalg.svdvals(constraint._tensors.centre_factor)[-1].item() ** 2
-    return min(constraint.dim * torch.finfo(dtype).eps, at_centre / 3)
+    return min(constraint.dim * torch.finfo(dtype).eps, centre_eigenvalue(constraint._structure) / 3)
 
 
 def as_value(matrices: Array, constraint: StructuredConstraint, dtype: torch.dtype) -> Tensor:

@@ -1,20 +1,19 @@
 """Solve a `Problem`, say so if that fell short, and step from its solution into the set."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..messages import warn
-from ..structure import InfeasibleStructureError, Structure, find_centre
+from ..structure import InfeasibleStructureError, Structure, centre_eigenvalue, find_centre
 from ..structure.core import Array
 from .newton import polish
-from .problem import Problem, Solution
+from .problem import Problem, Solution, Tick
 from .splitting import split
 
-__all__ = ["TOLERANCE", "Tick", "inner_point", "is_above", "report", "solve", "step_inside"]
+__all__ = ["TOLERANCE", "inner_point", "is_above", "report", "solve", "step_inside"]
 
-Tick = Callable[[], None]
 TOLERANCE = 1e-9
 _ACCEPTABLE = 3e-7
 _SPLITTING_ITERATIONS = 120
@@ -33,7 +32,7 @@ def report(task: str, gap: float) -> None:
 def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
     """An allowed matrix whose eigenvalues are above ``floor``, and the floor, lowered by rounding if it is just met."""
     centre = structure.matrix(find_centre(structure))
-    if (not structure.is_restricted and floor < 0.5) or np.linalg.eigvalsh(centre)[0] > 2 * floor:
+    if (not structure.is_restricted and floor < 0.5) or centre_eigenvalue(structure) > 2 * floor:
         return centre, floor
     for eased in (floor, max(floor - 2e-9 * structure.dim, floor / 2)):
         if eased > 1 - 1e-9:
@@ -43,12 +42,9 @@ def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
         lower, upper = (scale * structure.lower).clip(min=-1), (scale * structure.upper).clip(max=1)
         base = np.where(structure.known, scale * structure.base, structure.base)
         if (lower < upper).all() and (abs(base) <= 1).all():
-            try:
-                return structure.matrix(
-                    find_centre(replace(structure, base=base, lower=lower, upper=upper)) / scale
-                ), eased
-            except InfeasibleStructureError:
-                pass
+            stretched = replace(structure, base=base, lower=lower, upper=upper)
+            with suppress(InfeasibleStructureError):
+                return structure.matrix(find_centre(stretched) / scale), eased
     raise InfeasibleStructureError(
         f"min_eigenvalue is {floor:g}, but no allowed matrix has all its eigenvalues that large"
     )

@@ -1,11 +1,9 @@
 """Douglas–Rachford splitting with Anderson's acceleration. It settles an easy problem, and starts a hard one."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..structure.core import Array
-from .problem import Problem, Solution
+from .problem import Problem, Solution, Tick
 
 __all__ = ["split"]
 
@@ -15,7 +13,7 @@ _RELAXATION = 1.6
 _RESCALINGS = (4, 10, 16, 24, 32, 45, 60, 80)
 
 
-def split(problem: Problem, start: Array, tolerance: float, iterations: int, tick: Callable[[], None]) -> Solution:
+def split(problem: Problem, start: Array, tolerance: float, iterations: int, tick: Tick) -> Solution:
     """Iterate M ← M + S − X, where X = prox_F(M) and S = prox_H(2X − M), until X meets S."""
     point, step, size = start, 1.0, start.size
     moves, changes, gram = np.empty((_MEMORY, size)), np.empty((_MEMORY, size)), np.empty((_MEMORY, _MEMORY))

@@ -42,13 +42,6 @@ def _is_matrix(item: Any) -> bool:
     return isinstance(item, list) and bool(item) and all(map(is_sequence, item))
 
 
-def _voice(reader: Variables, skipping: str = "") -> None:
-    for topic, message in reader.doubts.items():
-        if topic != skipping:
-            warn(message)
-    reader.doubts.clear()
-
-
 def _require(reader: EntryReader, argument: str, values: Array, is_bad: Array, demand: str) -> None:
     if is_bad.any():
         entry = int(is_bad.argmax())
@@ -78,7 +71,7 @@ def read_targets(given: Any, constraint: StructuredConstraint | None) -> tuple[E
                 "size",
                 f": entry {reader.name(entry)} is {values[entry]}. Is it a percentage or a covariance?",
             )
-    _voice(reader)
+    reader.voice_doubts()
     return reader, targets.reshape(*shape, reader.size)
 
 
@@ -116,5 +109,6 @@ def read_weights(given: Any, reader: EntryReader, is_blank: Array) -> Array:
         is_missing = np.isnan(values) & ~is_blank.all(tuple(range(is_blank.ndim - 1))) & (not may_omit and not shape)
         _require(reader, "weights", values, (values < 0) | np.isinf(values) | is_missing, "finite and not negative")
         weights[position] = np.nan_to_num(values, nan=1.0)
-    _voice(reader, skipping="weights diagonal")
+    reader.doubts.pop("weights diagonal", None)  # weights are no correlations
+    reader.voice_doubts()
     return weights.reshape(*shape, reader.size)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..constraints import StructuredConstraint
 from ..draws import labels_of, read_draws
 from ..structure.core import Array
 from ..structure.tables import Variables
@@ -13,6 +14,7 @@ from .style import AS_TEXT, BOUND, DRAWS, KNOWN, pyplot, shortened, wrapped, wri
 __all__ = ["intervals", "marginals"]
 
 _MAX_MARGINALS_DIM = 15
+_PROB = 0.9
 _ROWS_IN_A_PANEL, _MAX_PANELS = 60, 6
 # A bound is kept in view within this share of the draws' own range, and the nearer one within ten times that.
 _NEAR = 0.5
@@ -35,7 +37,7 @@ def marginals(draws: Any, constraint: Any = None, *, bins: int = 30) -> Any:
     """
     matrices, checked = read_draws(draws, constraint)
     if checked.dim > _MAX_MARGINALS_DIM:
-        return intervals(draws, constraint)
+        return _intervals(matrices, checked, _PROB, None)
     if checked.dim < 2:
         raise ValueError("there is no correlation to draw at dim 1")
     known, labels, side = checked._structure.known, labels_of(checked), checked.dim - 1
@@ -71,7 +73,7 @@ def marginals(draws: Any, constraint: Any = None, *, bins: int = 30) -> Any:
     return figure
 
 
-def intervals(draws: Any, constraint: Any = None, *, prob: float = 0.9, pairs: Any = None) -> Any:
+def intervals(draws: Any, constraint: Any = None, *, prob: float = _PROB, pairs: Any = None) -> Any:
     """Each free correlation's mean and central interval, with its bounds marked. Returns the figure.
 
     Up to 360 are named. More are sorted by their means, and shown without names.
@@ -81,7 +83,10 @@ def intervals(draws: Any, constraint: Any = None, *, prob: float = 0.9, pairs: A
         pairs: The entries to show, by index or name.
     """
     require_prob(prob)
-    matrices, constraint = read_draws(draws, constraint)
+    return _intervals(*read_draws(draws, constraint), prob, pairs)
+
+
+def _intervals(matrices: Array, constraint: StructuredConstraint, prob: float, pairs: Any) -> Any:
     variables = Variables(constraint.dim, constraint.names)
     pairs = constraint.free_pairs if pairs is None else [variables.pair("pairs", pair) for pair in pairs]
     if not pairs:

@@ -1,6 +1,6 @@
 """Which correlation matrices are allowed: reading the user's arguments, the set itself, and its centre."""
 
-from .centre import InfeasibleStructureError, find_centre
+from .centre import InfeasibleStructureError, centre_eigenvalue, find_centre
 from .core import Structure
 from .memo import memoise
 from .reading import Entries, Groups, Names, read_structure
@@ -14,6 +14,7 @@ __all__ = [
     "Names",
     "Structure",
     "StructureTensors",
+    "centre_eigenvalue",
     "find_centre",
     "memoise",
     "read_structure",

@@ -6,8 +6,9 @@ import numpy as np
 
 from .barrier import MAX_DENSE, Barrier
 from .core import Array, Structure, entry_name
+from .memo import memoise
 
-__all__ = ["InfeasibleStructureError", "find_centre"]
+__all__ = ["InfeasibleStructureError", "centre_eigenvalue", "find_centre"]
 
 # The centre's least eigenvalue must clear the floor by this factor, or the maps would have no room to work.
 _HEADROOM = 1e3
@@ -34,6 +35,12 @@ def find_centre(structure: Structure) -> Array:
         raise _conflict(structure, np.outer(vectors[:, 0], vectors[:, 0]))
     centre.setflags(write=False)
     return centre
+
+
+@memoise
+def centre_eigenvalue(structure: Structure) -> float:
+    """The least eigenvalue of C(c0)."""
+    return float(np.linalg.eigvalsh(structure.matrix(find_centre(structure)))[0])
 
 
 def _interior_point(structure: Structure, margin: float) -> Array:

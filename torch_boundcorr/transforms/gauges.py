@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..structure import Constants, Structure, find_centre, tensors_of
+from ..structure import Constants, Structure, centre_eigenvalue, find_centre, tensors_of
 from ..structure.core import Array
 
 __all__ = ["Gauges"]
@@ -19,14 +19,13 @@ class Gauges(Constants):
     def __init__(self, structure: Structure, lower: Array, upper: Array) -> None:
         super().__init__()
         centre = find_centre(structure)
-        matrix = structure.matrix(centre)
         self.structure = structure
         self.tensors = tensors_of(structure)
         self.room_below = self.tensor(centre - lower)
         self.room_above = self.tensor(upper - centre)
-        self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(matrix)))
+        self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(structure.matrix(centre))))
         #: C(c) ⪰ (1 − g)·C(c0), so stopping g here keeps the least eigenvalue factorisable.
-        self.max_gauge = float(1 - structure.eigenvalue_floor / 4 / np.linalg.eigvalsh(matrix)[0])
+        self.max_gauge = 1 - structure.eigenvalue_floor / 4 / centre_eigenvalue(structure)
 
     def cone_gauge(self, u: Tensor) -> Tensor:
         """g."""

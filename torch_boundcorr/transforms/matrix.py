@@ -2,23 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..constraints import BoundedCorrMatrix, StructuredConstraint
 from ..precision import narrowed, result_dtype, widened
 from ..sites import note_origin
-from ..structure import Structure, find_centre, memoise
+from ..structure import centre_eigenvalue
 from .base import CorrCholeskyMap, StructuredTransform
 from .byproducts import Byproducts
 
 __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
-
-
-@memoise
-def _centre_eigenvalue(structure: Structure) -> float:
-    return float(np.linalg.eigvalsh(structure.matrix(find_centre(structure)))[0])
 
 
 def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dtype) -> Tensor:
@@ -33,7 +27,7 @@ def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dty
     matrix = torch.where((exact - product).abs() < 1e-12, exact, product)
     margin = tensors.dim * torch.finfo(dtype).eps
     unsafe = torch.linalg.cholesky_ex(matrix.detach() - margin * tensors.identity).info != 0
-    pull = min(1.0, 2 * margin / _centre_eigenvalue(constraint._structure))
+    pull = min(1.0, 2 * margin / centre_eigenvalue(constraint._structure))
     return torch.where(unsafe[..., None, None], matrix + pull * (tensors.matrix(tensors.centre) - matrix), matrix)
 
 

@@ -10,7 +10,7 @@ from .entries import EntryReader
 from .files import snapshot
 from .forms import Grid, Pairs, Table
 from .layout import read_table
-from .names import names_in, read_names
+from .names import read_names
 from .variables import Variables
 
 __all__ = [
@@ -25,7 +25,6 @@ __all__ = [
     "Pairs",
     "Table",
     "Variables",
-    "names_in",
     "read_alone",
     "read_names",
     "read_table",

@@ -97,6 +97,7 @@ def number(cell: Any) -> float:
     raise CellError(f"must be one real number, but is {cell!r}")
 
 
+@lru_cache(maxsize=4096)
 def _from_text(cell: str) -> float:
     text = tidy(_MARKS.sub("", cell))
     if match := _NUMBER.fullmatch(text):

@@ -101,7 +101,7 @@ def _two_by_two(rows: list[list[Any]], reader: EntryReader) -> list[Any] | None:
 def _as_table(edges: Any, reader: Variables) -> Any:
     """A frame or file of two columns lists its edges, with no value beside them."""
     grid = load("edges", edges, reader)
-    if not isinstance(grid, Grid) or grid.rows is not None and not all(isinstance(row, int) for row in grid.rows):
+    if not isinstance(grid, Grid) or not all(isinstance(row, int) for row in grid.rows or ()):
         return grid
     rows = [cells for row in grid.cells if len(cells := [cell for cell in row if not is_empty(cell)]) > 1]
     is_matrix = any(label in reader for label in grid.columns or ()) or (reader.dim == 2 and len(rows) > 1)

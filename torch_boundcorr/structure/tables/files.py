@@ -6,6 +6,7 @@ import io
 import os
 import re
 import zipfile
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -137,6 +138,7 @@ def _separator(text: str) -> str:
     return next(mark for mark, count in counts.items() if count > 0.6 * most) if most > len(lines) / 4 else " "
 
 
+@lru_cache(maxsize=4)  # without names, each argument is read twice
 def _read_workbook(where: str, content: bytes, argument: str) -> Any:
     """The sheet that is named after the argument, or else the only one that holds a table."""
     openpyxl = require("openpyxl", extra="tables")
@@ -167,7 +169,9 @@ def _read_workbook(where: str, content: bytes, argument: str) -> Any:
                 raise ValueError(
                     f"{where}: the formula in {cell.coordinate} has no value yet. Open the file and save it"
                 )
-    return padded(read[title])
+    cells = padded(read[title])
+    cells.setflags(write=False)
+    return cells
 
 
 def _rows_of(where: str, sheet: Any) -> list[Any]:

@@ -55,10 +55,8 @@ def fold(argument: str, matrix: Array, is_given: Array, orders: list[Array], kin
     )
     if not agree.all():
         entry = int(agree.argmin())
-        name, first, second = (
-            entry_name(i[entry], j[entry], variables.names),
-            *map(kind.show, (below[entry], above[entry])),
-        )
+        name = entry_name(i[entry], j[entry], variables.names)
+        first, second = kind.show(below[entry]), kind.show(above[entry])
         if not orders:
             raise ValueError(f"{argument} gives two values for entry {name}: {first} and {second}")
         raise ValueError(

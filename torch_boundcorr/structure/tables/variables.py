@@ -8,6 +8,7 @@ import reprlib
 from collections import Counter
 from typing import Any
 
+from ...messages import warn
 from .cells import tidy
 
 __all__ = ["Variables", "doubt_case", "key", "ordinal", "split_prefix"]
@@ -49,6 +50,12 @@ class Variables:
 
     def doubt(self, argument: str, topic: str, message: str) -> None:
         self.doubts.setdefault(f"{argument} {topic}", f"{argument}{'' if message[0] == ':' else ' '}{message}")
+
+    def voice_doubts(self) -> None:
+        """Warn of each doubt, and forget it."""
+        for message in self.doubts.values():
+            warn(message)
+        self.doubts.clear()
 
     def find(self, label: Any) -> int | None:
         """The variable that has this name."""

@@ -119,10 +119,8 @@ def _conjugate_gradients(
             break
         if count == plan.patience and can_be_exact and not is_batched(going):
             precondition = _exact_inverse(plan, vectors, differences, stiffness)
-            direction, first = (
-                precondition(residual),
-                residual + _image(plan, vectors, differences, stiffness, solution),
-            )
+            direction = precondition(residual)
+            first = residual + _image(plan, vectors, differences, stiffness, solution)
             size, goal = _inner(residual, direction) * going, accuracy**2 * _inner(first, precondition(first))
             going = size > goal
         image = _image(plan, vectors, differences, stiffness, direction)

@@ -41,9 +41,8 @@ class EntropicPlan(Constants):
         self.tensors: StructureTensors = tensors_of(structure)
         self.scale = self.tensor(scale)
         self.centre_log = self.tensor((logarithm + logarithm.T) / 2)
-        sums = np.bincount(structure.slot.ravel(), logarithm.ravel(), structure.num_free + 1)[:-1]
         #: T(c0).
-        self.offset = self.tensor(box_logit + scale * sums / (2 * structure.counts))
+        self.offset = self.tensor(box_logit + scale * structure.mean(logarithm))
         #: Past this, T names a correlation on its bound or a matrix below the floor, so nothing changes.
         self.max_target = self.tensor(40 + 20 * scale)
         #: The longest Newton step, in the Frobenius norm.
