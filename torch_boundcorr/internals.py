@@ -52,10 +52,18 @@ _is_grad_wrapper = _find("torch", "_C._functorch.is_gradtrackingtensor", lambda 
 _unwrap = _find("torch", "_C._functorch.get_unwrapped", torch.clone)
 _get_tracing_state = _find("torch", "_C._get_tracing_state", lambda: None)
 _set_tracing_state = _find("torch", "_C._set_tracing_state", lambda _: None)
-_in_dispatch_mode = _find("torch.utils._python_dispatch", "is_in_torch_dispatch_mode", bool)
+_count_modes = _find("torch", "_C._len_torch_dispatch_stack", int)
+_count_pre_dispatch_modes = _find("torch._ops", "_len_torch_dispatch_stack_pre_dispatch", int)
+_active_mode = _find("torch.utils._python_dispatch", "_detect_infra_mode", lambda _: object())
+_PROXY = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
 _without_dispatch_modes = _find("torch.utils._python_dispatch", "_disable_current_modes", nullcontext)
 _find("torch.autograd.forward_ad", "_current_level", None)
 _find("torch", "Tensor._version", None)
+
+
+def _in_dispatch_mode() -> bool:
+    # torch's own flag is shared by all threads, and in torch 2.4 stays set once a mode has been entered twice.
+    return bool(_count_modes() or _count_pre_dispatch_modes())
 
 
 def is_transformed() -> bool:
@@ -76,7 +84,7 @@ def is_recorded() -> bool:
     """Whether make_fx, or torch.export through it, is writing the operations into a graph."""
     if torch.compiler.is_dynamo_compiling() or not _in_dispatch_mode():
         return False
-    return _find("torch.fx.experimental.proxy_tensor", "get_proxy_mode", object)() is not None
+    return _PROXY is None or _active_mode(_PROXY) is not None
 
 
 def is_batched(tensor: Tensor) -> bool:

@@ -14,7 +14,8 @@ __all__ = ["to_array"]
 def to_array(argument: str, value: Any) -> Array:
     """An array or tensor as float64, with NaN where it is masked. If it holds anything but numbers, as objects."""
     if isinstance(value, torch.Tensor):
-        return _from_tensor(argument, value.to_dense())
+        # From torch 2.14, to_dense drops a dense tensor's forward derivative, which must be seen to be refused.
+        return _from_tensor(argument, value if value.layout == torch.strided else value.to_dense())
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, to_array(argument, value.data))
     array = np.asarray(value)
