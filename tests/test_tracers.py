@@ -38,7 +38,7 @@ def total(transform):
 def test_make_fx(name, pre_dispatch):
     function, x = total(MAPS[name](CONSTRAINT)), torch.tensor([0.3, -0.2, 0.1, 0.4])
     if name == "entropic":  # its solver loops on the data
-        with pytest.raises(RuntimeError, match="tracing tensor|data-dependent"):
+        with pytest.raises(RuntimeError, match="cannot record the entropic map"):
             make_fx(function, pre_dispatch=pre_dispatch)(torch.zeros(4))
     else:
         assert_close(make_fx(function, pre_dispatch=pre_dispatch)(torch.zeros(4))(x), function(x))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...internals import opaque
+from ...internals import is_recorded, opaque
 from ...shortcut import Opaque
 from .newton import minimise, solve_hessian
 from .plan import EntropicPlan
@@ -33,7 +33,9 @@ def solve_correlations(plan: EntropicPlan, target: Tensor) -> Tensor:
 def _in_chunks(
     function: Callable[..., tuple[Tensor, ...]], plan: EntropicPlan, target: Tensor, *matrices: Tensor
 ) -> tuple[Tensor, ...]:
-    """Apply a function that takes one batch axis."""
+    """Apply a solver that takes one batch axis."""
+    if is_recorded():  # torch does not always notice, and would keep the steps that this input took
+        raise RuntimeError("make_fx and torch.export cannot record the entropic map's solver: use another method")
     batch_shape = target.shape[:-1]
     flat = [tensor.reshape(-1, *tensor.shape[len(batch_shape) :]) for tensor in (target, *matrices)]
     size = max(1, _CHUNK_CELLS // plan.tensors.dim**2)
