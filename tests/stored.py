@@ -1,7 +1,8 @@
 """Write and read back everything that users store.
 
-``data/format1`` was written by `write`, and ``data/guarded`` by `write_guarded`. They stand for users' files, and must
-never be written again. A new map or format gets a new folder, and the old ones must go on loading.
+``data/format1`` was written by `write`, ``data/guarded`` by `write_guarded`, and ``data/release_0.2.0`` by
+`write_release_2`, each under the release of its day. They stand for users' files, and must never be written again.
+A new map or format gets a new folder, and the old ones must go on loading.
 """
 
 import importlib
@@ -132,3 +133,26 @@ def write_guarded(folder):
     factor = pyro.param("L", transform_to(constraint)(X), constraint=constraint)
     torch.save(saved | {"L": factor.detach()}, folder / "all.pt")
     pyro.get_param_store().save(folder / "store.pt")
+
+
+def parametrized():
+    layer, constraint = torch.nn.Linear(4, 4).double(), bc.bounded_corr_cholesky(**MIXED)
+    layer.weight.data = transform_to(constraint)(X)
+    torch.nn.utils.parametrize.register_parametrization(layer, "weight", bc.nn.CorrCholeskyParametrization(constraint))
+    return layer
+
+
+def write_release_2(folder):
+    """All that `write` stores, and what was new in 0.2.0."""
+    folder = Path(folder)
+    folder.mkdir()
+    write(folder, with_pyro=True)
+    prior = bc.BoundedLKJCholesky(**MIXED, concentration=2.3, names=NAMES, normalized=True)
+    freed, value = parametrized(), biject_to(prior.support)(X)
+    torch.nn.utils.parametrize.remove_parametrizations(freed, "weight")
+    head = bc.nn.CorrelationHead(4, bc.bounded_corr_cholesky(**MIXED, method="guarded")).double()
+    torch.nn.init.normal_(head.linear.weight, std=0.5)
+    saved = {"prior": prior, "log_prob": prior.log_prob(value), "freed": freed, "layer": parametrized().state_dict()}
+    torch.save(saved | {"head": head, "head state": head.state_dict(), "output": head(X).detach()}, folder / "new.pt")
+    # pandas' own pickles change with its version, so this holds the class alone.
+    (folder / "frame.pkl").write_bytes(pickle.dumps(type(bc.summary(value, prior)), protocol=4))
