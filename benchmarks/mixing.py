@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 import torch_boundcorr as bc
-from torch_boundcorr.sampling.chain import Chains
-from torch_boundcorr.structure.core import Array
+from torch_boundcorr.priors.sampling.chain import Chains
+from torch_boundcorr.support.dtypes import Array
 
 CHAINS = 1000
 CASES: dict[str, dict[str, Any]] = {

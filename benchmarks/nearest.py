@@ -16,7 +16,7 @@ import numpy as np
 from statsmodels.stats.correlation_tools import corr_nearest
 
 import torch_boundcorr as bc
-from torch_boundcorr.structure.core import Array
+from torch_boundcorr.support.dtypes import Array
 
 from .timing import seconds_per_call, set_up
 

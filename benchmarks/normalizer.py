@@ -14,7 +14,7 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 
 import torch_boundcorr as bc
-from torch_boundcorr.normalizer.bridge import estimate
+from torch_boundcorr.priors.normalizer.bridge import estimate
 
 from .timing import compare, ordinary_factors, set_up
 

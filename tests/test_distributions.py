@@ -73,12 +73,14 @@ def test_a_bad_concentration_is_refused(concentration):
         bc.BoundedLKJCholesky(3, concentration, validate_args=True)
 
 
-@pytest.mark.parametrize("edit", ["assign a number", "assign a tensor", "in place"])
+@pytest.mark.parametrize("edit", ["assign a number", "assign a tensor", "in place", "through data"])
 def test_log_prob_follows_a_changed_concentration(edit):
     prior = bc.BoundedLKJCholesky(**MIXED, concentration=2.0).expand((2,))
     factor = prior.sample()
     if edit == "in place":
         prior.concentration[0].fill_(5.0)
+    elif edit == "through data":
+        prior.concentration.data[0].fill_(5.0)
     else:
         prior.concentration = 5.0 if edit == "assign a number" else torch.tensor(5.0)
     assert prior.batch_shape == (2,)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from structures import correlations
 from test_docs import ROOT, examples
 
-pytestmark = [pytest.mark.usefixtures("fresh_pyro"), pytest.mark.filterwarnings("ignore:this starting value")]
+pytestmark = [pytest.mark.usefixtures("fresh_pyro"), pytest.mark.filterwarnings("ignore:this value lies")]
 SET_UP, *RECIPES = examples(ROOT / "docs" / "recipes.md")
 BELOW = np.tril_indices(3, -1)
 

@@ -50,3 +50,22 @@ def test_a_later_format_is_refused():
     constraint = bc.bounded_corr_cholesky(**MIXED)
     with pytest.raises(ValueError, match="saved in format 2.*upgrade"):
         object.__new__(type(constraint)).__setstate__(constraint.__getstate__() | {"format": 2})
+
+
+@pytest.mark.usefixtures("fresh_pyro")
+def test_files_from_release_2_load():
+    folder = DATA / "release_0.2.0"
+    stored.read(folder, with_pyro=True)
+    saved, layer = torch.load(folder / "new.pt", weights_only=False), stored.parametrized()
+    prior = saved["prior"]
+    assert_close(
+        prior.log_prob(torch.distributions.biject_to(prior.support)(stored.X)), saved["log_prob"], rtol=0, atol=1e-6
+    )
+    layer.load_state_dict(saved["layer"])
+    saved["freed"].load_state_dict(saved["freed"].state_dict())
+    assert_close(layer.weight, saved["freed"].weight, **stored.CLOSE)
+    with pytest.warns(UserWarning, match="method='guarded', but a network uses the radial map"):
+        head = bc.nn.CorrelationHead(4, saved["head"].constraint)
+    head.load_state_dict(saved["head state"])
+    assert_close([head(stored.X), saved["head"](stored.X)], [saved["output"]] * 2, **stored.CLOSE)
+    assert isinstance(bc.summary(layer.weight, prior), pickle.loads((folder / "frame.pkl").read_bytes()))

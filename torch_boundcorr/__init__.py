@@ -3,12 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import nn, patterns, registry  # noqa: F401 (importing registry registers the maps)
+from . import nn, patterns
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
 from .convex import complete, feasible_range, nearest
-from .normalizer import log_normalizer
+from .priors.normalizer import log_normalizer
+from .priors.start import init_to_centre
+from .results.summary import summary
 from .structure import InfeasibleStructureError
-from .summaries import summary
 from .transforms import (
     EntropicCorrCholeskyTransform,
     GuardedCorrCholeskyTransform,
@@ -35,6 +36,7 @@ __all__ = [
     "complete",
     "feasible_range",
     "free_correlations",
+    "init_to_centre",
     "log_normalizer",
     "nearest",
     "nn",

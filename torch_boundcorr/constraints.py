@@ -11,14 +11,13 @@ from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
 from . import kernels
-from .formats import FORMAT, require_known_format
-from .internals import is_transformed
-from .messages import warn
-from .precision import narrowed, rounding_of, tolerance, widened
 from .structure import Entries, Groups, Names, Structure, StructureTensors, read_structure, tensors_of
-from .structure.core import entry_name
-from .structure.memo import memoise_by_value
-from .structure.tables import snapshot
+from .support.dtypes import narrowed, rounding_of, tolerance, widened
+from .support.formats import FORMAT, require_known_format
+from .support.internals import is_readable
+from .support.memo import memoise_by_value
+from .support.messages import entry_name, warn
+from .tables import snapshot
 
 __all__ = [
     "BoundedCorrCholesky",
@@ -30,7 +29,6 @@ __all__ = [
     "require_constraint",
 ]
 
-_METHODS = ("auto", "sequential", "entropic", "guarded")
 _Kind = TypeVar("_Kind", bound="StructuredConstraint")
 
 
@@ -48,8 +46,10 @@ class StructuredConstraint(Constraint):
     _method: str
 
     def __init__(self, structure: Structure, method: str) -> None:
-        if not isinstance(method, str) or method not in _METHODS:
-            raise ValueError(f"method must be one of {_METHODS}, but is {method!r}")
+        from .transforms import METHODS  # the maps import this module
+
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(f"method must be one of {tuple(METHODS)}, but is {method!r}")
         vars(self).update(_structure=structure, _method=method, _tensors=tensors_of(structure))
 
     @property
@@ -132,7 +132,7 @@ class StructuredConstraint(Constraint):
 
     def _require_kind(self, value: Tensor) -> None:
         """Refuse a correlation matrix in place of its factor, or the reverse, wherever the values can be read."""
-        if not value.is_cpu or is_transformed() or torch.jit.is_tracing():
+        if not (value.is_cpu and is_readable(value)):
             return
         value = value.detach()
         above, below = (part.abs().flatten(-2).sum(-1) > 1e-6 for part in (value.triu(1), value.tril(-1)))
@@ -247,14 +247,14 @@ _shared: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
 
 @memoise_by_value
 def _read(kind: type[_Kind], method: str, *arguments: Any) -> tuple[_Kind, list[str]]:
-    doubts: list[str] = []
-    constraint = kind(read_structure(*arguments, doubts=doubts), method)  # type: ignore[misc]
-    return _shared.setdefault((kind, constraint._structure, method, constraint.names), constraint), doubts
+    warnings: list[str] = []
+    constraint = kind(read_structure(*arguments, warnings=warnings), method)  # type: ignore[misc]
+    return _shared.setdefault((kind, constraint._structure, method, constraint.names), constraint), warnings
 
 
 def _build(kind: type[_Kind], method: str, dim: int, names: Names, **tables: Any) -> _Kind:
-    constraint, doubts = _read(kind, method, dim, *(snapshot(*item) for item in tables.items()), names)
-    for message in doubts:
+    constraint, warnings = _read(kind, method, dim, *(snapshot(*item) for item in tables.items()), names)
+    for message in warnings:
         warn(message)
     return constraint
 
@@ -278,9 +278,9 @@ def bounded_corr_cholesky(
         upper: Upper bounds, in the same forms.
         fixed: Known correlations: ``{(i, j): value}``, or a table that is blank where free.
         groups: Equal correlations: lists of pairs, or a table whose equal labels tie. 0 or a blank is no tie.
-        method: The map that ``biject_to`` gives: "sequential", "entropic", "guarded", or "auto" for the
-            sequential map where it has no dead end and the entropic map otherwise. From about 25 variables,
-            choose "guarded".
+        method: The map that ``biject_to`` gives: "sequential", "entropic", "guarded", "radial", or "auto" for
+            the sequential map where it has no dead end and the entropic map otherwise. The manual's page on the
+            maps says which to choose.
         names: The variables' names, in the order of the data's columns. Pairs may then use them, and
             labelled tables are aligned to them.
 

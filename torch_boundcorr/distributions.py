@@ -1,7 +1,11 @@
 """The LKJ distribution, restricted to a structure."""
 
+import array
+import functools
 import math
 import numbers
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -10,22 +14,37 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .constraints import StructuredConstraint, bounded_corr_cholesky, bounded_corr_matrix
-from .formats import FORMAT, require_known_format
-from .internals import discards_draw, is_recorded, is_transformed, making_constants, opaque, outside_graphs, version_of
-from .messages import caller, warn
-from .normalizer import normalizer_of
-from .normalizer.latent import log_normalizer_of_tensor
-from .precision import narrowed, result_dtype
-from .sampling import sample_factors
-from .shortcut import Opaque
-from .sites import Statement, require_same_support, watch_prior
-from .slips import doubt_second_place
-from .structure import Entries, Groups, Names, Structure, memoise
-from .structure.core import entry_name
+from .priors.argument_order import check_second_argument
+from .priors.normalizer import normalizer_of
+from .priors.normalizer.latent import log_normalizer_of_tensor
+from .priors.sampling import sample_factors
+from .priors.site_checks import check_support, earlier_latents, watch_concentration
+from .structure import Entries, Groups, Names, Structure
 from .structure.symmetry import is_symmetric
+from .support.dtypes import narrowed, result_dtype
+from .support.fast_path import Opaque
+from .support.formats import FORMAT, require_known_format
+from .support.internals import (
+    is_readable,
+    is_recorded,
+    making_constants,
+    opaque,
+    outside_graphs,
+)
+from .support.memo import memoise
+from .support.messages import entry_name, warn
 from .transforms.matrix import factorise, to_matrix
 
 __all__ = ["BoundedLKJ", "BoundedLKJCholesky"]
+
+
+def _checking_site(log_prob: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    @functools.wraps(log_prob)
+    def checked(self: "_RestrictedLKJ", value: Tensor, *arguments: Any, **options: Any) -> Tensor:
+        check_support(value, self._support, self._latents)
+        return log_prob(self, value, *arguments, **options)
+
+    return checked
 
 
 class _RestrictedLKJ(TorchDistribution):
@@ -33,17 +52,22 @@ class _RestrictedLKJ(TorchDistribution):
 
     arg_constraints = {"concentration": constraints.positive}
     _constraint_factory: Any
-    #: The line that built this, if it did so inside a model.
-    _statement: Statement | None = None
-    #: A concentration that was given as a number, and the count of edits that its tensor had then.
+    #: The sites that came before it, if it was built inside a model.
+    _latents: dict[str, Tensor] = {}
+    #: A concentration that was given as a number, and what rounding made of it.
     _stated: tuple[float, float] | None
     #: A density on factors carries the Jacobian of L → C, which has L[j,j] once for each entry below it.
     _is_on_factors: bool
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "log_prob" in vars(cls):
+            cls.log_prob = _checking_site(cls.log_prob)  # type: ignore[method-assign]
+
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         # Only here can a positional argument be told from a named one.
         if len(arguments) > 1 and cls.__init__ is _RestrictedLKJ.__init__:
-            doubt_second_place(options, *arguments)
+            check_second_argument(options, *arguments)
         return super().__new__(cls)
 
     def __init__(
@@ -83,25 +107,32 @@ class _RestrictedLKJ(TorchDistribution):
         number = float(concentration) if isinstance(concentration, numbers.Real) else None
         if number is not None and not 0 < number < math.inf:
             raise ValueError(f"concentration must be positive and finite, but is {concentration}")
-        tensor = torch.as_tensor(concentration) if number is None else _as_tensor(number)
+        tensor = torch.as_tensor(concentration) if number is None else torch.tensor(number)
         if not tensor.is_floating_point():
             tensor = tensor.to(torch.get_default_dtype())
         self._require_constant(tensor)
         self._check_against_constant(tensor if number is None else number)
-        is_watched = self._support._structure.is_restricted and self._normalized is None
-        watched = (tensor if number is None else number) if is_watched else None
-        self._statement = watch_prior(self._support, watched)
+        self._latents = earlier_latents()
+        if self._support._structure.is_restricted and self._normalized is None:
+            watch_concentration(concentration, self._support, self._latents)
         if self._batch_shape:
             tensor = tensor.expand(torch.broadcast_shapes(tensor.shape, self._batch_shape))
         self._concentration, self._batch_shape = tensor, tensor.shape
-        self._stated = None if number is None else (number, version_of(tensor))
+        self._state(number)
+
+    def _state(self, number: float | None) -> None:
+        is_wide = self._concentration.dtype == torch.float64
+        self._stated = None if number is None else (number, number if is_wide else array.array("f", [number])[0])
 
     @property
     def _number(self) -> float | None:
-        """A concentration given as a number, which is exact for any dtype and device, unless it was edited since."""
-        if self._stated is None or self._concentration.requires_grad:
+        """A concentration given as a number, which is exact for any dtype and device, while its tensor holds it."""
+        tensor = self._concentration
+        if self._stated is None or tensor.requires_grad or torch.compiler.is_compiling() or tensor.is_meta:
             return None
-        return self._stated[0] if self._stated[1] == version_of(self._concentration) else None
+        with nullcontext() if is_readable(tensor) else making_constants():
+            is_held = (tensor == self._stated[1]).all() if tensor.dim() else tensor.item() == self._stated[1]
+            return self._stated[0] if is_held else None
 
     def _require_constant(self, concentration: Tensor) -> None:
         if concentration.requires_grad and self._support._structure.is_restricted and not self._normalized:
@@ -119,7 +150,7 @@ class _RestrictedLKJ(TorchDistribution):
             normalizer_of(structure).require(1.0 if isinstance(concentration, Tensor) else concentration)
         elif self._support._tensors.has_ties:
             if isinstance(concentration, Tensor):
-                if is_transformed() or torch.jit.is_tracing() or concentration.is_meta or not concentration.numel():
+                if not is_readable(concentration) or not concentration.numel():
                     return
                 concentration = concentration.min().item()
             if 0 < concentration < 1 and concentration <= normalizer_of(structure).threshold:
@@ -149,9 +180,6 @@ class _RestrictedLKJ(TorchDistribution):
         if is_recorded():
             raise RuntimeError("a draw cannot be recorded by make_fx or torch.export, which would make it a constant")
         concentration = self.concentration.detach().expand(torch.Size(sample_shape) + self.batch_shape)
-        if not torch.compiler.is_compiling() and discards_draw(caller()):
-            centre = self._from_factor(self._support._tensors.centre_factor, result_dtype(concentration))
-            return narrowed(centre, concentration).expand(self.shape(sample_shape)).clone()
         return _Draw.apply(self._draw, concentration)
 
     @outside_graphs
@@ -159,12 +187,12 @@ class _RestrictedLKJ(TorchDistribution):
         factors = sample_factors(self._support._structure, concentration)
         return (narrowed(self._from_factor(factors, result_dtype(concentration)), concentration),)
 
+    @_checking_site
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density. Without ``normalized=True`` it is the unrestricted LKJ's, and integrates to another number.
 
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
-        require_same_support(value, self._support, self._statement)
         if self._support._plainly_holds(value):
             return self._log_density(value)
         inside = self._support.check(value)
@@ -229,9 +257,7 @@ class _RestrictedLKJ(TorchDistribution):
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_known_format(state)
         self._set_up(state["support"], state["concentration"], state.get("normalized"), state["validate_args"])
-        if state["number"] is not None:
-            self._concentration = self._concentration.clone()  # it counts its edits from here
-            self._stated = state["number"], version_of(self._concentration)
+        self._state(state["number"])
 
 
 class BoundedLKJCholesky(_RestrictedLKJ):
@@ -299,13 +325,6 @@ class _Draw(Opaque):
     @staticmethod
     def forward(ctx: Any, draw: Any, concentration: Tensor) -> Tensor:
         return opaque(draw, concentration)[0]
-
-
-def _as_tensor(number: float) -> Tensor:
-    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
-        return torch.tensor(number)
-    with torch.inference_mode(False):  # such a tensor would not count its edits
-        return torch.tensor(number)
 
 
 def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:

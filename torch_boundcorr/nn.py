@@ -2,26 +2,23 @@
 
 import json
 import math
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .constraints import BoundedCorrCholesky
-from .formats import FORMAT, require_known_format
-from .internals import before_owner_loads
-from .precision import result_dtype
 from .structure import read_structure
-from .transforms import EntropicCorrCholeskyTransform, GuardedCorrCholeskyTransform, RadialCorrCholeskyTransform
-from .transforms.starts import moved_inside
+from .support.dtypes import result_dtype
+from .support.formats import FORMAT, require_known_format
+from .support.internals import before_loading
+from .support.messages import warn
+from .transforms import METHODS
 
 __all__ = ["CorrCholeskyParametrization", "CorrelationHead", "CovarianceHead"]
 
-_MAPS = {
-    "radial": RadialCorrCholeskyTransform,
-    "entropic": EntropicCorrCholeskyTransform,
-    "guarded": GuardedCorrCholeskyTransform,
-}
+_MAPS = {method: maps[2] for method, maps in METHODS.items() if maps[2] is not None}
 _MIN_SCALE = 1e-6
 
 
@@ -31,13 +28,18 @@ class _MappedModule(torch.nn.Module):
     The map's constants are not buffers, so ``.to(dtype)`` cannot round them.
     """
 
-    def __init__(self, constraint: BoundedCorrCholesky, method: str) -> None:
+    def __init__(self, constraint: BoundedCorrCholesky, method: str | None) -> None:
         super().__init__()
-        if method not in _MAPS:
+        if method is not None and method not in _MAPS:
             raise ValueError(f"method must be one of {tuple(_MAPS)}, but is {method!r}")
-        self.transform = _MAPS[method](constraint)
-        self.constraint = self.transform.codomain
-        self.method = method
+        self.transform = _MAPS[method or "radial"](constraint)
+        self.constraint, self.method = self.transform.codomain, method or "radial"
+        if method is None and self.constraint.method not in ("auto", "radial"):
+            # Following the constraint would change what stored weights mean.
+            warn(
+                f"this constraint has method={self.constraint.method!r}, but a network uses the radial map unless it "
+                f"is given a method of its own. Pass it one of {tuple(_MAPS)}"
+            )
 
     def extra_repr(self) -> str:
         return f"{self.constraint}, method={self.method!r}"
@@ -73,7 +75,9 @@ class _MappedModule(torch.nn.Module):
 
 
 class _Head(_MappedModule):
-    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, method: str, with_scales: bool) -> None:
+    def __init__(
+        self, in_features: int, constraint: BoundedCorrCholesky, method: str | None, with_scales: bool
+    ) -> None:
         super().__init__(constraint, method)
         self._num_free = self.constraint.num_free
         self.linear = torch.nn.Linear(in_features, self._num_free + with_scales * self.constraint.dim)
@@ -98,11 +102,11 @@ class CorrelationHead(_Head):
 
     Args:
         in_features: The size of the features' last axis.
-        constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
-        method: The map, "radial", "entropic" or "guarded".
+        constraint: A constraint from `bounded_corr_cholesky`.
+        method: The map: "radial", which is the default whatever the constraint's own, "entropic" or "guarded".
     """
 
-    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
+    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str | None = None) -> None:
         super().__init__(in_features, constraint, method, with_scales=False)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -116,8 +120,8 @@ class CovarianceHead(_Head):
 
     Args:
         in_features: The size of the features' last axis.
-        constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
-        method: The map, "radial", "entropic" or "guarded".
+        constraint: A constraint from `bounded_corr_cholesky`.
+        method: The map: "radial", which is the default whatever the constraint's own, "entropic" or "guarded".
 
     Example:
         >>> import torch_boundcorr as bc
@@ -126,7 +130,7 @@ class CovarianceHead(_Head):
         torch.Size([5])
     """
 
-    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
+    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str | None = None) -> None:
         super().__init__(in_features, constraint, method, with_scales=True)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -142,12 +146,13 @@ class CorrCholeskyParametrization(_MappedModule):
     One on the boundary is moved a little inside, with a warning, so that it can train.
 
     Args:
-        constraint: A constraint from `bounded_corr_cholesky`. Its own ``method`` plays no part.
-        method: The map, "radial", "entropic" or "guarded".
+        constraint: A constraint from `bounded_corr_cholesky`.
+        method: The map: "radial", which is the default whatever the constraint's own, "entropic" or "guarded".
     """
 
-    def __init__(self, constraint: BoundedCorrCholesky, *, method: str = "radial") -> None:
+    def __init__(self, constraint: BoundedCorrCholesky, *, method: str | None = None) -> None:
         super().__init__(constraint, method)
+        _watch_registrations()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.transform(x)
@@ -158,8 +163,25 @@ class CorrCholeskyParametrization(_MappedModule):
                 f"the value does not meet {self.constraint}: {self.constraint._violation(factor)}. "
                 "For the centre, use transform_to(constraint)(torch.zeros(constraint.num_free))"
             )
-        before_owner_loads(_refuse_foreign_state)
-        return self.transform.inv(moved_inside(factor, self.constraint))
+        return self.transform.inv(factor)
+
+
+@cache
+def _watch_registrations() -> None:
+    """torch tells a parametrization nothing of its owner, whose parameters it loads first. So listen for the owner.
+
+    ``register_parametrization`` puts the parametrization in a list, and next gives the owner its dict of lists.
+    """
+    is_next = False
+
+    def on_registration(parent: torch.nn.Module, name: str, child: Any) -> None:
+        nonlocal is_next
+        is_ours = isinstance(child, CorrCholeskyParametrization)
+        if is_ours or (is_next and name == "parametrizations"):
+            before_loading(parent, _refuse_foreign_state)
+        is_next = is_ours
+
+    torch.nn.modules.module.register_module_module_registration_hook(on_registration)
 
 
 def _refuse_foreign_state(owner: torch.nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .extras import require
 from .structure import Entries
-from .structure.core import Array
-from .structure.sizes import read_dim, read_integer
-from .structure.tables import SIGN, EntryReader, Grid, Variables, read_alone
-from .structure.tables.edges import read_edges
-from .structure.tables.members import read_members
-from .structure.tables.sources import library_of
+from .support.dtypes import Array
+from .support.extras import require
+from .support.sizes import read_dim, read_integer
+from .tables import SIGN, EntryReader, Grid, Variables, read_standalone
+from .tables.edges import read_edges
+from .tables.members import read_members
+from .tables.sources import library_of
 
 __all__ = ["banded", "blocks", "exchangeable", "graph", "signs", "toeplitz"]
 
@@ -41,9 +41,9 @@ def blocks(labels: Any, *, tie_between: bool = True) -> Any:
                [2, 2, 0, 3],
                [2, 2, 3, 0]])
     """
-    doubts = Variables(None, None)
-    members, block = read_members(labels, doubts)
-    doubts.voice_doubts()
+    warnings = Variables(None, None)
+    members, block = read_members(labels, warnings)
+    warnings.issue_warnings()
     if members is not None and not (library_of(labels) == "pandas" and labels.ndim == 1):
         ties: dict[tuple[int, ...], list[tuple[Any, Any]]] = {}
         for i, j in combinations(range(len(block)), 2):
@@ -87,7 +87,7 @@ def graph(variables: int | Sequence[str] | Any, edges: Any = None) -> Any:
         {('c', 'a'): 0.0}
     """
     reader, is_joined = read_edges(variables, edges)
-    reader.voice_doubts()
+    reader.issue_warnings()
     values = np.where(is_joined, np.nan, 0.0)
     return reader.symmetric(values) if reader.names is None else _by_pair(reader, values == 0)
 
@@ -100,9 +100,9 @@ def signs(matrix: Entries) -> tuple[Any, Any]:
         >>> lower[:, 0], upper[:, 0]
         (array([ 1.,  0., -1.]), array([1., 1., 0.]))
     """
-    reader, table, is_ordered = read_alone("signs", matrix, SIGN)
+    reader, table, is_ordered = read_standalone("signs", matrix, SIGN)
     values = reader.values("signs", table, SIGN)
-    reader.voice_doubts()
+    reader.issue_warnings()
     if not is_ordered:
         return _by_pair(reader, values > 0), _by_pair(reader, values < 0)
     lower, upper = reader.symmetric(np.where(values > 0, 0.0, -1.0)), reader.symmetric(np.where(values < 0, 0.0, 1.0))

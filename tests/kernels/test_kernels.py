@@ -75,7 +75,7 @@ def test_the_switch_decides_what_runs(name, monkeypatch):
     transform, x = MAPS[name](bc.bounded_corr_cholesky(**MIXED)), torch.zeros(4, requires_grad=True)
     for setting in ("1", "0"):
         monkeypatch.setenv(SWITCH, setting)
-        assert ("Shortcut" in transform(x).grad_fn.name()) == (setting == "1")
+        assert ("FastPath" in transform(x).grad_fn.name()) == (setting == "1")
 
 
 @pytest.mark.parametrize("name", MAPS)
@@ -156,3 +156,11 @@ def test_an_install_with_nowhere_to_cache_still_works(probe, tmp_path):
     blocker.touch()
     places = {name: os.fspath(blocker) for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     assert float(probe(**places).stdout) == 1 and not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_full_disk_costs_only_the_cache(probe, tmp_path):
+    limit = "import resource, signal\nsignal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
+    limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+    module = tmp_path / "torch_boundcorr" / "transforms" / "radial" / "probe.py"
+    module.write_text(module.read_text() + limit)
+    assert float(probe().stdout) == 1 and not list(tmp_path.rglob("*.nbc"))

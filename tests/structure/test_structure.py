@@ -119,7 +119,7 @@ BAD = {
     "dim 0": ({"dim": 0}, "dim must be an integer of at least 1, but is 0"),
     "dim 2.0": ({"dim": 2.0}, "but is 2.0"),
     "dim 501": ({"dim": 501}, "dim is 501, above the limit of 500"),
-    "method": ({"method": "radial"}, "but is 'radial'"),
+    "method": ({"method": "polar"}, "but is 'polar'"),
     "names missing": ({"fixed": {("a", "b"): 0}}, "unknown name 'a'; pass names="),
     "unknown name": ({"names": NAMES, "fixed": {("a", "z"): 0}}, "unknown name 'z'"),
     "names in errors": ({"names": NAMES, "upper": [1, -2, 1]}, "entry ('c', 'a') is -2.0"),

@@ -9,6 +9,7 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
 from pyro.infer.mcmc.util import initialize_model
+from pyro.infer.reparam import UnitJacobianReparam
 from torch.distributions import biject_to, transform_to
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
@@ -47,10 +48,15 @@ def sampler(start, prior):
     return lambda: transforms["L"].inv(x), [x]
 
 
+def by_hand(start, prior):
+    x = biject_to(prior.support).inv(start).requires_grad_()
+    return lambda: biject_to(prior.support)(x), [x]
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("table", STARTS.values(), ids=STARTS)
-@pytest.mark.parametrize("route", [parameter, parametrized, guide, sampler])
+@pytest.mark.parametrize("route", [parameter, parametrized, guide, sampler, by_hand])
 def test_a_start_on_the_boundary_trains(route, table, method, dtype):
     torch.set_default_dtype(dtype)
     prior = bc.BoundedLKJCholesky(4, lower=0.0, method=method)
@@ -68,12 +74,26 @@ def test_a_start_on_the_boundary_trains(route, table, method, dtype):
     assert_close((value @ value.T).double(), TARGET, rtol=0, atol=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:this starting value")
+@pytest.mark.filterwarnings("ignore:this value lies")
 def test_a_batch_of_matrices_moves_only_where_it_must():
     constraint = bc.bounded_corr_matrix(4, lower=0.0)
     pyro.param("C", torch.stack([torch.eye(4), TARGET, torch.ones(4, 4)]), constraint=constraint)
     assert torch.equal(pyro.param("C").unconstrained()[1], transform_to(constraint).inv(TARGET))
     assert_close(pyro.param("C")[[0, 2], 1, 0], torch.tensor([0.00099, 0.99901]))
+
+
+def test_the_inverse_has_one_rule_for_every_caller():
+    prior, eye = bc.BoundedLKJCholesky(3, lower=0.0), torch.eye(3)
+    transform, strategy = biject_to(prior.support), init_to_value(values={"L": eye})
+    model = pyro.poutine.reparam(lambda: pyro.sample("L", prior), {"L": UnitJacobianReparam(transform.inv, "x")})
+    with pytest.warns(UserWarning, match="moved a little inside"):
+        x = transform.inv(eye)
+        others = (
+            eval("transform.inv(eye)", {"__name__": "pyro.params.x", **locals()}),
+            AutoDelta(model, init_loc_fn=strategy)()["L_x"],
+        )
+    assert_close([*others, torch.func.vmap(transform.inv)(eye[None])[0]], [x] * 3)
+    assert -8 < x.min() < -6
 
 
 @pytest.mark.filterwarnings("error")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import StructuredConstraint, require_constraint
-from ..progress import progress
+from ..support.progress import progress
 from .problem import Problem
 from .results import as_value, dtype_for, least_floor
 from .solver import inner_point, report, solve, step_inside
@@ -37,7 +37,7 @@ def complete(constraint: Any) -> Tensor:
         return as_value(np.eye(structure.dim), constraint, dtype)
     inner, floor = inner_point(structure, least_floor(constraint, dtype))
     nothing = np.zeros(structure.num_free)
-    with progress("complete") as bar:
-        solution = solve(Problem(structure, nothing, nothing, floor, volume=1.0), inner, bar.update)
+    with progress("complete") as tick:
+        solution = solve(Problem(structure, nothing, nothing, floor, volume=1.0), inner, tick)
     report("complete", solution.residual)
     return as_value(step_inside(solution.box, inner, floor), constraint, dtype)

@@ -11,10 +11,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..structure.core import Array
+from ..support.dtypes import Array
+from ..support.solvers import conjugate_gradients
 from .problem import Problem, Solution, Tick
 
-__all__ = ["conjugate_gradients", "polish"]
+__all__ = ["polish", "solve_linear"]
 
 # Up to this dim, a Hessian that defeats conjugate gradients is written out. It takes 30 MB at most.
 _MAX_DENSE_DIM = 60
@@ -22,26 +23,12 @@ _MAX_ROUNDS, _MAX_STEPS_IN_A_ROUND, _MAX_STEPS = 60, 25, 400
 _MAX_STEP = 1e6
 
 
-def conjugate_gradients(
+def solve_linear(
     apply: Callable[[Array], Array], diagonal: Array, right_side: Array, accuracy: float, limit: int
 ) -> tuple[Array, bool]:
     """Solve a positive-definite system, preconditioned by ``diagonal``, and say whether that converged."""
-    solution, residual = np.zeros_like(right_side), right_side.copy()
-    direction = residual / diagonal
-    size, goal = np.vdot(residual, direction), accuracy**2 * np.vdot(residual, residual)
-    for _ in range(limit):
-        if np.vdot(residual, residual) <= goal:
-            return solution, True
-        image = apply(direction)
-        curvature = np.vdot(direction, image)
-        if not curvature > 0:
-            break
-        solution += size / curvature * direction
-        residual -= size / curvature * image
-        scaled = residual / diagonal
-        size, previous = np.vdot(residual, scaled), size
-        direction = scaled + size / previous * direction
-    return solution, False
+    goal = accuracy**2 * np.vdot(right_side, right_side)
+    return conjugate_gradients(apply, lambda r: r / diagonal, right_side, lambda r, *_: np.vdot(r, r) > goal, limit)
 
 
 class _Dual:
@@ -71,7 +58,7 @@ class _Dual:
         moving = box_slopes[box_slopes > 0]
         typical = np.median(moving) * 2 * len(moving) / dim**2 if len(moving) else 0.0
         limit = 30 + dim**2 // 4 if dim <= _MAX_DENSE_DIM else 500
-        turned, converged = conjugate_gradients(
+        turned, converged = solve_linear(
             apply, cone_slopes + typical, -vectors.T @ self.gradient @ vectors, accuracy, limit
         )
         move = vectors @ turned @ vectors.T

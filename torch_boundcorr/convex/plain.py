@@ -5,8 +5,8 @@ With G the target less floor·I, the answer is floor·I + (G + diag y)₊, for t
 
 import numpy as np
 
-from ..structure.core import Array
-from .newton import conjugate_gradients
+from ..support.dtypes import Array
+from .newton import solve_linear
 from .problem import Tick
 
 __all__ = ["nearest_plain"]
@@ -40,7 +40,7 @@ class _Dual:
             return squares @ direction + np.einsum("ij,ij->i", kept @ mixed, dropped)
 
         diagonal = squares.diagonal() + ((kept**2 @ slopes) * dropped**2).sum(1)
-        return conjugate_gradients(apply, diagonal, -self.gradient, min(0.01, self.residual), 200)[0]
+        return solve_linear(apply, diagonal, -self.gradient, min(0.01, self.residual), 200)[0]
 
 
 def nearest_plain(target: Array, floor: float, tick: Tick) -> tuple[Array, float]:

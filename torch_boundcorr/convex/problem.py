@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..structure import Structure
-from ..structure.core import Array
+from ..support.dtypes import Array
 
 __all__ = ["Problem", "Solution", "Tick"]
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..constraints import StructuredConstraint, require_constraint
-from ..progress import progress
 from ..structure import Structure, find_centre
-from ..structure.core import Array
-from ..structure.tables import Variables
+from ..support.dtypes import Array
+from ..support.progress import progress
+from ..tables import Variables
 from .problem import Problem
 from .results import dtype_for
 from .solver import TOLERANCE, report, solve
@@ -52,18 +52,18 @@ def _ends(structure: Structure, wanted: Array) -> Array:
         return ends
     is_settled, gap = np.zeros(ends.shape, dtype=bool), 0.0
     centre, nothing = structure.matrix(find_centre(structure)), np.zeros(structure.num_free)
-    with progress("feasible_range", total=2 * len(wanted)) as bar:
+    with progress("feasible_range", total=2 * len(wanted)) as tick:
         for k in wanted:
             for side, sign in enumerate((-1, 1)):
                 if not is_settled[side, k]:
                     pull = np.where(np.arange(len(nothing)) == k, sign / np.sqrt(structure.counts), 0.0)
-                    solution = solve(Problem(structure, nothing, pull), centre, lambda: bar.update(0))
+                    solution = solve(Problem(structure, nothing, pull), centre, lambda: tick(0))
                     reached = structure.mean(solution.box)
                     # A small step outside the cone moves the end by that times its multiplier.
                     error = solution.residual * max(1, abs(solution.multiplier).max())
                     if error < 10 * TOLERANCE:  # other correlations may have reached their bounds on the way
                         is_settled |= abs(reached - ends) < 1e-15
                     ends[side, k], is_settled[side, k], gap = reached[k], True, max(gap, error)
-                bar.update()
+                tick()
     report("feasible_range", gap)
     return ends

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, bounded_corr_matrix, require_constraint
-from ..precision import tolerance
-from ..progress import progress
 from ..structure import Structure
-from ..structure.core import Array
+from ..support.dtypes import Array, tolerance
+from ..support.progress import progress
 from .plain import nearest_plain
 from .problem import Problem, Solution, Tick
 from .results import as_value, dtype_for, in_kind, least_floor
@@ -58,14 +57,14 @@ def nearest(matrix: Any, constraint: Any = None, *, weights: Any = None, min_eig
     inner, floor = inner_point(structure, max(float(min_eigenvalue), least_floor(constraint, dtype)))
 
     results = np.empty((*targets.shape[:-1], reader.dim, reader.dim))
-    with progress("nearest") as bar:
+    with progress("nearest") as tick:
         for index in np.ndindex(targets.shape[:-1]):
             weight = reader.symmetric(np.where(np.isnan(targets[index]), 0.0, stated[index]), diagonal=0.0)
             target = reader.symmetric(np.nan_to_num(targets[index]))
             if (structure.mean(weight) > 0).all() and _is_allowed(target, constraint, dtype, min_eigenvalue):
                 results[index] = target
             else:
-                found, gap = _nearest_one(structure, target, weight, floor, bar.update)
+                found, gap = _nearest_one(structure, target, weight, floor, tick)
                 results[index] = step_inside(found, inner, floor)
                 report("nearest", max(gap, abs(results[index] - found).max()))
     return in_kind(as_value(results, constraint, dtype), matrix, reader.names)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..constraints import BoundedCorrCholesky, StructuredConstraint
-from ..extras import require
-from ..precision import result_dtype
 from ..structure import centre_eigenvalue
-from ..structure.core import Array
-from ..structure.tables.sources import library_of
+from ..support.dtypes import Array, result_dtype
+from ..support.extras import require
+from ..tables.sources import library_of
 
 __all__ = ["as_value", "dtype_for", "in_kind", "least_floor"]
 

@@ -4,10 +4,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import torch
 
-from ..messages import warn
-from ..structure import InfeasibleStructureError, Structure, centre_eigenvalue, find_centre
-from ..structure.core import Array
+from ..structure import InfeasibleStructureError, Structure, centre_eigenvalue, find_centre, pull_inside
+from ..support.dtypes import Array
+from ..support.messages import warn
 from .newton import polish
 from .problem import Problem, Solution, Tick
 from .splitting import split
@@ -65,6 +66,4 @@ def step_inside(matrix: Array, inner: Array, floor: float) -> Array:
     if is_above(matrix, goal):
         return matrix
     goal = min(goal, (floor + np.linalg.eigvalsh(inner)[0]) / 2)
-    whitener = np.linalg.inv(np.linalg.cholesky(inner - goal * np.eye(len(inner))))
-    gauge = -np.linalg.eigvalsh(whitener @ (matrix - inner) @ whitener.T)[0]
-    return inner + (matrix - inner) / max(gauge, 1.0)
+    return pull_inside(torch.tensor(matrix, device="cpu"), torch.tensor(inner, device="cpu"), goal).numpy()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..structure.core import Array
+from ..support.dtypes import Array
 from .problem import Problem, Solution, Tick
 
 __all__ = ["split"]

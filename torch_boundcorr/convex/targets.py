@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from ..constraints import BoundedCorrCholesky, StructuredConstraint
-from ..messages import warn
-from ..structure.core import Array
-from ..structure.tables import CORRELATION, EntryReader, Grid, Pairs, read_alone, read_names, read_table
-from ..structure.tables.cells import number
-from ..structure.tables.sources import is_sequence
-from ..structure.tables.variables import Variables
+from ..support.dtypes import Array
+from ..support.messages import warn
+from ..tables import CORRELATION, EntryReader, Grid, Pairs, read_names, read_standalone, read_table
+from ..tables.cells import number
+from ..tables.sources import is_sequence
+from ..tables.variables import Variables
 
 __all__ = ["read_targets", "read_weights"]
 
@@ -57,7 +57,7 @@ def read_targets(given: Any, constraint: StructuredConstraint | None) -> tuple[E
             names = read_names(dim, None, {"matrix": read_table("matrix", tables[0], _TARGET, Variables(dim, None))})
         reader = EntryReader(dim, names)
     else:
-        reader = read_alone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)[0]
+        reader = read_standalone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)[0]
     targets = np.empty((len(tables), reader.size))
     for position, item in enumerate(tables):
         argument = f"matrix{list(map(int, np.unravel_index(position, shape))) if shape else ''}"
@@ -66,12 +66,12 @@ def read_targets(given: Any, constraint: StructuredConstraint | None) -> tuple[E
         _require(reader, argument, values, np.isinf(values), "finite, or NaN for a blank")
         if (abs(values) >= 10).any():
             entry = int(np.nan_to_num(abs(values)).argmax())
-            reader.doubt(
+            reader.caution(
                 argument,
                 "size",
                 f": entry {reader.name(entry)} is {values[entry]}. Is it a percentage or a covariance?",
             )
-    reader.voice_doubts()
+    reader.issue_warnings()
     return reader, targets.reshape(*shape, reader.size)
 
 
@@ -109,6 +109,6 @@ def read_weights(given: Any, reader: EntryReader, is_blank: Array) -> Array:
         is_missing = np.isnan(values) & ~is_blank.all(tuple(range(is_blank.ndim - 1))) & (not may_omit and not shape)
         _require(reader, "weights", values, (values < 0) | np.isinf(values) | is_missing, "finite and not negative")
         weights[position] = np.nan_to_num(values, nan=1.0)
-    reader.doubts.pop("weights diagonal", None)  # weights are no correlations
-    reader.voice_doubts()
+    reader.warnings.pop("weights diagonal", None)  # weights are no correlations
+    reader.issue_warnings()
     return weights.reshape(*shape, reader.size)

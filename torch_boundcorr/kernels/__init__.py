@@ -12,7 +12,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..internals import is_transformed
+from ..support.internals import is_transformed
 
 __all__ = ["MAX_SPECTRAL_DIM", "can_serve"]
 

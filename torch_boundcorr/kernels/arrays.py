@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..structure import tensors_of
-from ..structure.core import Array
+from ..support.dtypes import Array
 
 __all__ = ["Result", "factor_and_log_det_result", "factor_result", "plan_arrays", "to_batch", "to_tensor"]
 

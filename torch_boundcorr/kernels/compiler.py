@@ -4,16 +4,16 @@ import hashlib
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
 import torch
-from numba.core import event
+from numba.core import caching, event
 
-from ..structure.core import Array
+from ..support.dtypes import Array
 
 __all__ = ["blas_threads", "helper", "inlined", "kernel", "run"]
 
@@ -41,10 +41,16 @@ def kernel(function: Callable[..., None]) -> Any:
     """For functions that Python calls, through `run`. Their helpers must be in their own folder or in this one."""
     # Numba notices a change in the function's own file alone, but it names its cache files after the function.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    try:
-        return _jit(cache=True, no_cfunc_wrapper=True)(function)
-    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return _jit(no_cfunc_wrapper=True)(function)
+    compiled = _jit(no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError, OSError):  # neither the install folder nor the user's cache folder is writable
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+class _Cache(caching.FunctionCache):
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):  # as on a full disk
+            super().save_overload(*arguments)
 
 
 @cache
@@ -74,7 +80,7 @@ class _Notice(event.Listener):
     shown = False
 
     def on_start(self, _: Any) -> None:
-        if not _Notice.shown:
+        if not _Notice.shown and sys.stderr is not None:
             _Notice.shown = True
             print("torch_boundcorr: compiling CPU kernels on first use (5 to 20 s)", file=sys.stderr, flush=True)
 

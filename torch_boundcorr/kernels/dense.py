@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..structure.core import Array
+from ..support.dtypes import Array
 from .compiler import helper
 
 __all__ = [

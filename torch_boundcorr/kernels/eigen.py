@@ -5,7 +5,7 @@ They earn their place over LAPACK's in `benchmarks.eigensolvers`.
 
 import math
 
-from ..structure.core import Array
+from ..support.dtypes import Array
 from .compiler import helper
 
 __all__ = ["eigh", "least_eigenpair"]

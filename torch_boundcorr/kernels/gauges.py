@@ -6,7 +6,7 @@
 import math
 from typing import Any
 
-from ..structure.core import Array
+from ..support.dtypes import Array
 from .compiler import helper
 from .dense import congruence, spread
 from .eigen import least_eigenpair

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ..structure import StructureTensors
-from ..structure.core import Array
+from ..support.dtypes import Array
 from .arrays import to_batch
 from .compiler import helper, kernel, run
 

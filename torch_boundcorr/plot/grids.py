@@ -6,9 +6,9 @@ import numpy as np
 
 from ..constraints import StructuredConstraint, require_constraint
 from ..convex import feasible_range
-from ..draws import labels_of, read_draws
-from ..extras import require
-from ..structure.core import Array
+from ..results.draws import labels_of, read_one
+from ..support.dtypes import Array
+from ..support.extras import require
 from .style import AS_TEXT, KNOWN, pyplot, shortened, written
 
 __all__ = ["heatmap", "structure"]
@@ -102,7 +102,7 @@ def heatmap(draws: Any, constraint: Any = None, *, ax: Any = None, uncertainty: 
     Args:
         uncertainty: True to show each sd too: as ± under the mean, or in the upper triangle if cells are small.
     """
-    matrices, constraint = read_draws(draws, constraint)
+    matrices, constraint = read_one(draws, constraint)
     dim, known = constraint.dim, constraint._structure.known
     matrices = matrices.reshape(-1, dim, dim)
     mean, sd = np.where(known, constraint._structure.base, matrices.mean(0)), matrices.std(0)

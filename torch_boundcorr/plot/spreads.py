@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..constraints import StructuredConstraint
-from ..draws import labels_of, read_draws
-from ..structure.core import Array
-from ..structure.tables import Variables
-from ..summaries import require_prob
+from ..results.draws import labels_of, read_one
+from ..results.summary import require_prob
+from ..support.dtypes import Array
+from ..tables import Variables
 from .style import AS_TEXT, BOUND, DRAWS, KNOWN, pyplot, shortened, wrapped, written
 
 __all__ = ["intervals", "marginals"]
@@ -35,7 +35,7 @@ def marginals(draws: Any, constraint: Any = None, *, bins: int = 30) -> Any:
 
     Each panel has its own scale. Panels that share a # number are tied. Past dim 15, this gives `intervals`.
     """
-    matrices, checked = read_draws(draws, constraint)
+    matrices, checked = read_one(draws, constraint)
     if checked.dim > _MAX_MARGINALS_DIM:
         return _intervals(matrices, checked, _PROB, None)
     if checked.dim < 2:
@@ -83,7 +83,7 @@ def intervals(draws: Any, constraint: Any = None, *, prob: float = _PROB, pairs:
         pairs: The entries to show, by index or name.
     """
     require_prob(prob)
-    return _intervals(*read_draws(draws, constraint), prob, pairs)
+    return _intervals(*read_one(draws, constraint), prob, pairs)
 
 
 def _intervals(matrices: Array, constraint: StructuredConstraint, prob: float, pairs: Any) -> Any:

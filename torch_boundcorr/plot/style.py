@@ -2,7 +2,7 @@
 
 import textwrap
 
-from ..extras import require
+from ..support.extras import require
 
 __all__ = ["AS_TEXT", "BOUND", "DRAWS", "KNOWN", "pyplot", "shortened", "wrapped", "written"]
 

@@ -2,9 +2,8 @@
 
 from .centre import InfeasibleStructureError, centre_eigenvalue, find_centre
 from .core import Structure
-from .memo import memoise
 from .reading import Entries, Groups, Names, read_structure
-from .tensors import Constants, StructureTensors, tensors_of
+from .tensors import Constants, StructureTensors, pull_inside, tensors_of
 
 __all__ = [
     "Constants",
@@ -16,7 +15,7 @@ __all__ = [
     "StructureTensors",
     "centre_eigenvalue",
     "find_centre",
-    "memoise",
+    "pull_inside",
     "read_structure",
     "tensors_of",
 ]

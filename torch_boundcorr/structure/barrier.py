@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .core import Array, Structure
+from ..support.dtypes import Array
+from ..support.solvers import conjugate_gradients
+from .core import Structure
 
 __all__ = ["MAX_DENSE", "Barrier"]
 
@@ -125,22 +127,13 @@ class Barrier:
         self, point: Array, precision: Array, descent: Array, accuracy: float
     ) -> tuple[Array, bool]:
         box_curvature, precondition = self._box_curvature(point), self._preconditioner(point, precision)
-        step, residual = np.zeros_like(descent), descent.copy()
-        direction = precondition(residual)
-        size = first_size = float(residual @ direction)
-        gain = 0.0
-        for _ in range(min(10 + 2 * len(step), 500)):
+        first_size = descent @ precondition(descent)
+        return conjugate_gradients(
+            lambda direction: box_curvature * direction + self._cone_curvature(precision, direction),
+            precondition,
+            descent,
             # Jacobi scaling hides flat directions, so the residual must also be small beside the gain so far.
-            if size <= accuracy**2 * min(gain, first_size):
-                return step, True
-            image = box_curvature * direction + self._cone_curvature(precision, direction)
-            curvature = float(direction @ image)
-            if not curvature > 0:
-                break
-            step += size / curvature * direction
-            residual -= size / curvature * image
-            gain += size**2 / curvature
-            scaled = precondition(residual)
-            size, previous = float(residual @ scaled), size
-            direction = scaled + size / previous * direction
-        return step, False
+            lambda _, size, gain: ~(size <= accuracy**2 * min(gain, first_size)),
+            min(10 + 2 * len(descent), 500),
+            np.matmul,
+        )

@@ -4,9 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..support.dtypes import Array
+from ..support.memo import memoise
+from ..support.messages import entry_name
 from .barrier import MAX_DENSE, Barrier
-from .core import Array, Structure, entry_name
-from .memo import memoise
+from .core import Structure
 
 __all__ = ["InfeasibleStructureError", "centre_eigenvalue", "find_centre"]
 

@@ -6,16 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-__all__ = ["Array", "Structure", "entry_name"]
+from ..support.dtypes import Array
+from ..support.messages import entry_name
 
-Array = NDArray[Any]
-
-
-def entry_name(i: int, j: int, names: tuple[str, ...] | None) -> str:
-    """How messages refer to an entry: ``(2, 0)``, or ``('CAC', 'DAX')`` when the variables have names."""
-    return f"({i}, {j})" if names is None else f"({names[i]!r}, {names[j]!r})"
+__all__ = ["Structure"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .core import Array, Structure
-from .sizes import read_dim
-from .tables import (
+from ..support.dtypes import Array
+from ..support.sizes import read_dim
+from ..tables import (
     BOUND_ABOVE,
     BOUND_BELOW,
     CORRELATION,
@@ -18,7 +18,8 @@ from .tables import (
     read_table,
     tie_kind,
 )
-from .tables.cells import CellError, number
+from ..tables.cells import CellError, number
+from .core import Structure
 from .ties import listed_ties, merge_ties, read_ties
 
 __all__ = ["Entries", "Groups", "Names", "read_structure"]
@@ -43,11 +44,11 @@ def read_structure(
     fixed: Entries = None,
     groups: Groups = None,
     names: Names = None,
-    doubts: list[str] | None = None,
+    warnings: list[str] | None = None,
 ) -> Structure:
     """The structure that the arguments describe. Whether any matrix fits it is decided by `find_centre`.
 
-    ``doubts`` is extended by a message for each argument that may have meant something else.
+    ``warnings`` is extended by a message for each argument that may have meant something else.
     """
     dim = read_dim(dim)
     # Without names, each table is read twice: first for its labels.
@@ -61,8 +62,8 @@ def read_structure(
     reader = EntryReader(dim, read_names(dim, names, tables))
     low, high = _entry_intervals(reader, lower, upper, fixed)
     leader = merge_ties(reader.size, read_ties(reader, groups))
-    if doubts is not None:
-        doubts += reader.doubts.values()
+    if warnings is not None:
+        warnings += reader.warnings.values()
     low, high = _share_intervals(reader, leader, low, high)
 
     known = high - low <= _ROUNDING
@@ -111,7 +112,7 @@ def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
         raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, outside [-1, 1]")
     if argument == "fixed" and isinstance(table, Grid) and reader.size and not np.isnan(values).any():
         zero = _first(values == 0)
-        reader.doubt(
+        reader.caution(
             argument,
             "full",
             "gives every correlation a known value, so nothing is free. "

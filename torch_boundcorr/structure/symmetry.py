@@ -6,8 +6,9 @@ modulo 2, the turns that also keep the structure are the solutions of a linear s
 
 import numpy as np
 
-from .core import Array, Structure
-from .memo import memoise
+from ..support.dtypes import Array
+from ..support.memo import memoise
+from .core import Structure
 
 __all__ = ["is_symmetric"]
 

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..internals import making_constants
+from ..support.dtypes import Array
+from ..support.internals import making_constants
+from ..support.memo import memoise
 from .centre import find_centre
-from .core import Array, Structure
-from .memo import memoise
+from .core import Structure
 
-__all__ = ["Constants", "StructureTensors", "tensors_of"]
+__all__ = ["Constants", "StructureTensors", "pull_inside", "tensors_of"]
 
 _Self = TypeVar("_Self", bound="Constants")
 
@@ -115,6 +116,15 @@ class StructureTensors(Constants):
             leaders = matrix.flatten(-2)[..., self.leader_cells].view_as(matrix)
             meets = meets & ((matrix - leaders).abs() <= tolerance)
         return meets
+
+
+def pull_inside(matrix: Tensor, inner: Tensor, floor: float, share: Tensor | float = 0.0) -> Tensor:
+    """Move each matrix toward ``inner`` by ``share`` of the way, or as far as lifts its eigenvalues to ``floor``."""
+    identity = torch.eye(len(inner), dtype=inner.dtype, device=inner.device)
+    root = torch.linalg.cholesky_ex(inner - floor * identity).L
+    whitener, step = torch.linalg.solve_triangular(root, identity, upper=False), matrix - inner
+    gauge = -torch.linalg.eigvalsh(whitener @ step.detach().nan_to_num() @ whitener.mT)[..., :1, None]
+    return inner + step / gauge.clamp(min=1 / (1 - share))
 
 
 def _outsider(structure: Structure) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .core import Array
-from .tables import EntryReader, read_table, tie_kind
-from .tables.files import File
-from .tables.sources import is_sequence, library_of
-from .tables.variables import doubt_case
+from ..support.dtypes import Array
+from ..tables import EntryReader, read_table, tie_kind
+from ..tables.files import File
+from ..tables.sources import is_sequence, library_of
+from ..tables.variables import warn_of_case
 
 __all__ = ["listed_ties", "merge_ties", "read_ties"]
 
@@ -43,8 +43,8 @@ def read_ties(reader: EntryReader, given: Any) -> list[Array]:
     if np.isnan(labels).any() and (labels == 0).sum() > 1:
         name = reader.name(int((labels == 0).argmax()))
         message = f": entry {name} has the label 0 among blanks. 0 means no tie: to tie such entries, use another label"
-        reader.doubt("groups", "zero", message)
-    doubt_case("groups", list(kind.words or ()), reader)
+        reader.caution("groups", "zero", message)
+    warn_of_case("groups", list(kind.words or ()), reader)
     labelled = np.flatnonzero(np.nan_to_num(labels))
     labelled = labelled[np.argsort(labels[labelled], kind="stable")]
     return np.split(labelled, np.flatnonzero(np.diff(labels[labelled])) + 1)

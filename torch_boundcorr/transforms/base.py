@@ -1,6 +1,5 @@
 """What the maps share: shapes, dtypes, NaN inputs, equality, caching and pickling."""
 
-import warnings
 from typing import Any, TypeVar
 
 import torch
@@ -10,13 +9,13 @@ from torch.distributions.transforms import ExpTransform, Transform
 
 from .. import kernels
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
-from ..internals import is_transformed, sets_start
-from ..messages import caller
-from ..precision import narrowed, result_dtype, tolerance, widened
-from ..shortcut import Fast, with_shortcut
-from ..sites import note_origin
-from .byproducts import Byproducts
-from .starts import moved_inside
+from ..priors.site_checks import check_jacobian, note_origin
+from ..support.dtypes import narrowed, result_dtype, tolerance, widened
+from ..support.fast_path import Fast, with_fast_path
+from ..support.internals import is_readable
+from ..support.messages import warn
+from .boundary import off_the_boundary
+from .pair_cache import PairCache
 
 __all__ = ["CorrCholeskyMap", "OnePassMap", "StructuredTransform", "log_sigmoid_slope"]
 
@@ -36,6 +35,10 @@ class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
 
     def __hash__(self) -> int:
         return ~hash(self.inv)
+
+    def log_abs_det_jacobian(self, y: Tensor, x: Tensor) -> Tensor:
+        check_jacobian(y)
+        return super().log_abs_det_jacobian(y, x)
 
 
 class StructuredTransform(Transform):
@@ -96,23 +99,17 @@ class StructuredTransform(Transform):
         return torch.Size((*shape[:-2], self._tensors.num_free))
 
     def _before_inverse(self, y: Tensor) -> Tensor:
-        """A density needs the exact inverse, so only a value that Pyro is starting from is moved off the boundary."""
         self.codomain._require_shape(y.shape)
-        if torch.compiler.is_compiling() or not sets_start(
-            caller(("torch_boundcorr.", "torch.distributions.transforms"))
-        ):
-            return y
-        return moved_inside(y, self.codomain)
+        return off_the_boundary(y, self.codomain)
 
     def _spoil_outside(self, x: Tensor, y: Tensor) -> Tensor:
         """Set x to NaN, with a warning, where y is too far outside the set for rounding to be the cause."""
         slack = 10 * tolerance(torch.float32 if y.dtype == torch.float64 else y.dtype, self._tensors.dim)
         inside = self.codomain._contains(widened(y.detach()), slack).to(y.device)
-        if y.is_cpu and not (is_transformed() or torch.jit.is_tracing()):
+        if y.is_cpu and is_readable(y):
             outside = y[~inside & y.isfinite().all(-1).all(-1)]
             if len(outside):
-                reason = self.codomain._violation(outside)
-                warnings.warn(f"the inverse is NaN for a value outside the constraint: {reason}", stacklevel=5)
+                warn(f"the inverse is NaN for a value outside the constraint: {self.codomain._violation(outside)}")
         return torch.where(inside[..., None], x, torch.nan)
 
 
@@ -150,7 +147,7 @@ class CorrCholeskyMap(StructuredTransform):
     def _call(self, x: Tensor) -> Tensor:
         self._require_shape(x.shape)
         factor = self._fast_call(x)
-        note_origin(factor, self.codomain)
+        note_origin(x, factor, self.codomain)
         return factor
 
     def _plain_call(self, x: Tensor) -> Tensor:
@@ -205,7 +202,7 @@ class OnePassMap(CorrCholeskyMap):
 
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(constraint, cache_size)
-        self._log_dets = Byproducts()
+        self._log_dets = PairCache()
 
     def _kernel(self) -> Fast:
         """Import the kernel, which takes x to the factor, the log-det and their pullback."""
@@ -214,7 +211,7 @@ class OnePassMap(CorrCholeskyMap):
     def _fast_call(self, x: Tensor) -> Tensor:
         if not self._may_use_kernel(x):
             return self._plain_call(x)
-        factor, log_det = with_shortcut(self._kernel(), self._plain_call_and_log_det, x)
+        factor, log_det = with_fast_path(self._kernel(), self._plain_call_and_log_det, x)
         self._log_dets.keep(x, factor, log_det)
         return factor
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..structure import Constants, Structure, centre_eigenvalue, find_centre, tensors_of
-from ..structure.core import Array
+from ..support.dtypes import Array
 
 __all__ = ["Gauges"]
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..constraints import BoundedCorrMatrix, StructuredConstraint
-from ..precision import narrowed, result_dtype, widened
-from ..sites import note_origin
-from ..structure import centre_eigenvalue
+from ..priors.site_checks import note_origin
+from ..structure import centre_eigenvalue, pull_inside
+from ..support.dtypes import narrowed, result_dtype, widened
+from ..support.internals import is_readable
 from .base import CorrCholeskyMap, StructuredTransform
-from .byproducts import Byproducts
+from .pair_cache import PairCache
 
 __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
 
@@ -27,8 +28,10 @@ def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dty
     matrix = torch.where((exact - product).abs() < 1e-12, exact, product)
     margin = tensors.dim * torch.finfo(dtype).eps
     unsafe = torch.linalg.cholesky_ex(matrix.detach() - margin * tensors.identity).info != 0
-    pull = min(1.0, 2 * margin / centre_eigenvalue(constraint._structure))
-    return torch.where(unsafe[..., None, None], matrix + pull * (tensors.matrix(tensors.centre) - matrix), matrix)
+    if is_readable(matrix) and not unsafe.any():
+        return matrix
+    floor = min(2 * margin, 0.999 * centre_eigenvalue(constraint._structure))
+    return torch.where(unsafe[..., None, None], pull_inside(matrix, tensors.matrix(tensors.centre), floor), matrix)
 
 
 def factorise(matrix: Tensor) -> Tensor:
@@ -49,7 +52,7 @@ class CorrMatrixTransform(StructuredTransform):
         super().__init__(constraint, cache_size)
         self._to_factor = to_factor
         # A rounded C has lost its small eigenvalues, so the log-det needs L. Keeping it saves a second solve.
-        self._factors = Byproducts()
+        self._factors = PairCache()
 
     def _arguments(self) -> tuple[Any, ...]:
         return self.codomain, self._to_factor
@@ -58,7 +61,7 @@ class CorrMatrixTransform(StructuredTransform):
         factor = self._to_factor(widened(x))
         matrix = narrowed(to_matrix(factor, self.codomain, result_dtype(x)), x)
         self._factors.keep(x, matrix, factor)
-        note_origin(matrix, self.codomain)
+        note_origin(x, matrix, self.codomain)
         return matrix
 
     def _inverse(self, y: Tensor) -> Tensor:

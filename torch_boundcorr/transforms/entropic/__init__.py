@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ... import kernels
 from ...constraints import BoundedCorrCholesky
-from ...internals import outside_graphs
-from ...messages import warn
-from ...shortcut import with_shortcut
-from ...structure import Structure, memoise
+from ...structure import Structure
+from ...support.fast_path import with_fast_path
+from ...support.internals import outside_graphs
+from ...support.memo import memoise
+from ...support.messages import warn
 from ..base import CorrCholeskyMap
 from .implicit import solve_correlations
 from .plan import entropic_plan
@@ -75,7 +76,7 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
             return _outside_graphs(self._plain_call, x)
         from . import kernel
 
-        return with_shortcut(partial(kernel.factor, self._plan), self._plain_call, x)
+        return with_fast_path(partial(kernel.factor, self._plan), self._plain_call, x)
 
     def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
         if self._tensors.num_free > MAX_FREE:
@@ -92,7 +93,7 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
             return self._plain_log_det(x, y)
         from . import volume_kernel
 
-        return with_shortcut(partial(volume_kernel.log_det, self._plan), self._plain_log_det, x, y)
+        return with_fast_path(partial(volume_kernel.log_det, self._plan), self._plain_log_det, x, y)
 
     def _factor(self, x: Tensor) -> Tensor:
         plan = self._plan.on(x.device)

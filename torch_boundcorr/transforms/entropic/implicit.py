@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...internals import is_recorded, opaque
-from ...shortcut import Opaque
+from ...support.fast_path import Opaque
+from ...support.internals import is_recorded, opaque
 from .newton import minimise, solve_hessian
 from .plan import EntropicPlan
 

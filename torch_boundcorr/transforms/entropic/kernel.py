@@ -23,7 +23,7 @@ from ...kernels.dense import (
     transpose,
 )
 from ...kernels.eigen import eigh
-from ...structure.core import Array
+from ...support.dtypes import Array
 from .plan import EntropicPlan
 
 __all__ = ["Plan", "exp_differences", "factor", "from_spectrum"]

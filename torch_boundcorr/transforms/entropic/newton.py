@@ -12,11 +12,13 @@ takes its own steps, whatever the others do.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ...internals import is_batched
+from ...support.internals import is_batched
+from ...support.solvers import conjugate_gradients
 from .plan import EntropicPlan
 from .spectral import exp_differences, from_spectrum
 
@@ -50,7 +52,7 @@ def minimise(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor]:
         exponential = from_spectrum(logs.exp(), vectors)
         descent = (plan.tensors.matrix(plan.correlations(box_logit)) - exponential).masked_fill(~accepted, 0.0)
         residual = _inner(descent, descent).sqrt()
-        newton = _conjugate_gradients(plan, logs, vectors, box_logit, descent, residual.clamp(1e-7, 0.05))
+        newton = _solve_in_eigenbasis(plan, logs, vectors, box_logit, descent, residual.clamp(1e-7, 0.05))
         length = _inner(newton, newton).sqrt()
         newton = newton * (plan.max_step / length).clamp(max=1)
         noise = 2 * _EPSILON * (1 + logs.abs().amax(-1)[:, None, None]) * _inner(exponential, exponential).sqrt()
@@ -88,10 +90,10 @@ def solve_hessian(plan: EntropicPlan, target: Tensor, point: Tensor, right_side:
     """The D with ∇²g[D] = ``right_side``, at Y = ``point``."""
     logs, vectors = torch.linalg.eigh(point)
     box_logit = plan.box_logit(target, point)
-    return _conjugate_gradients(plan, logs, vectors, box_logit, right_side, plan.adjoint_accuracy)
+    return _solve_in_eigenbasis(plan, logs, vectors, box_logit, right_side, plan.adjoint_accuracy)
 
 
-def _conjugate_gradients(
+def _solve_in_eigenbasis(
     plan: EntropicPlan,
     logs: Tensor,
     vectors: Tensor,
@@ -107,30 +109,18 @@ def _conjugate_gradients(
     diagonal = differences + stiffness.sum(-1)[:, None, None] / (tensors.dim * (tensors.dim - 1))
     residual = vectors.mT @ right_side @ vectors
     residual = (residual + residual.mT) / 2
-    solution, direction = torch.zeros_like(residual), residual / diagonal
-    precondition: Callable[[Tensor], Tensor] = diagonal.reciprocal().mul
-    can_be_exact = 0 < tensors.num_free * residual.numel() <= plan.max_exact_cells
-    size = _inner(residual, direction)
-    goal = accuracy**2 * size
+    apply = partial(_image, plan, vectors, differences, stiffness)
 
-    for count in range(0 if right_side.is_meta else plan.max_inner_steps):
-        going = size > goal
-        if not is_batched(going) and not going.any():
-            break
-        if count == plan.patience and can_be_exact and not is_batched(going):
-            precondition = _exact_inverse(plan, vectors, differences, stiffness)
-            direction = precondition(residual)
-            first = residual + _image(plan, vectors, differences, stiffness, solution)
-            size, goal = _inner(residual, direction) * going, accuracy**2 * _inner(first, precondition(first))
-            going = size > goal
-        image = _image(plan, vectors, differences, stiffness, direction)
-        curvature = _inner(direction, image)
-        length = torch.where(going & (curvature > 0), size / curvature, 0.0)
-        solution = solution + length * direction
-        residual = residual - length * (image + image.mT) / 2
-        scaled = precondition(residual)
-        size, previous = _inner(residual, scaled), size
-        direction = scaled + torch.where(going, size / previous, 0.0) * direction
+    def solve(precondition: Callable[[Tensor], Tensor], left: Tensor, limit: int) -> tuple[Tensor, bool]:
+        goal = accuracy**2 * _inner(residual, precondition(residual))
+        return conjugate_gradients(apply, precondition, left, lambda _, size, gain: size > goal, limit, _inner)
+
+    can_be_exact = 0 < tensors.num_free * residual.numel() <= plan.max_exact_cells and not is_batched(residual)
+    limit = 0 if right_side.is_meta else plan.patience if can_be_exact else plan.max_inner_steps
+    solution, converged = solve(diagonal.reciprocal().mul, residual, limit)
+    if limit == plan.patience and not converged:
+        exact = _exact_inverse(plan, vectors, differences, stiffness)
+        solution = solution + solve(exact, residual - apply(solution), plan.max_inner_steps - limit)[0]
     solution = vectors @ solution @ vectors.mT
     return (solution + solution.mT) / 2
 
@@ -140,7 +130,8 @@ def _image(plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: 
     unrotated = vectors @ direction @ vectors.mT
     # The antisymmetric part is rounding error, which the nearly flat first term would not damp.
     spread = plan.tensors.spread(stiffness * plan.tensors.mean(unrotated + unrotated.mT) / 2)
-    return differences * direction + vectors.mT @ spread @ vectors
+    image = differences * direction + vectors.mT @ spread @ vectors
+    return (image + image.mT) / 2
 
 
 def _exact_inverse(

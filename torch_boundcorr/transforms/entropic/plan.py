@@ -1,10 +1,10 @@
 """The constants of the entropic map, and the formulas that its parts share."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ...structure import Constants, Structure, StructureTensors, find_centre, memoise, tensors_of
+from ...structure import Constants, Structure, StructureTensors, find_centre, pull_inside, tensors_of
+from ...support.memo import memoise
 
 __all__ = ["EntropicPlan", "entropic_plan"]
 
@@ -51,7 +51,6 @@ class EntropicPlan(Constants):
         self.hopeless = float(np.log(structure.eigenvalue_floor) - 15)
         #: The least eigenvalue of any matrix that the map returns.
         self.least_eigenvalue = structure.eigenvalue_floor / 4
-        self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(matrix - self.least_eigenvalue * np.eye(dim))))
 
     def target(self, x: Tensor) -> Tensor:
         """T(c) = x + T(c0)."""
@@ -71,9 +70,9 @@ class EntropicPlan(Constants):
 
     def pull_inside(self, correlations: Tensor) -> Tensor:
         """Move toward the centre, if need be, until the least eigenvalue is ``least_eigenvalue``."""
-        offset = correlations - self.tensors.centre
-        whitened = self.whitener @ self.tensors.spread(offset) @ self.whitener.mT
-        return self.tensors.centre + offset / (-torch.linalg.eigvalsh(whitened)[..., :1]).clamp(min=1)
+        tensors = self.tensors
+        pulled = pull_inside(tensors.matrix(correlations), tensors.matrix(tensors.centre), self.least_eigenvalue)
+        return pulled.flatten(-2)[..., tensors.first_cells]
 
 
 @memoise

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...shortcut import Pullback, with_shortcut
 from ...structure import Constants, StructureTensors
+from ...support.fast_path import Pullback, with_fast_path
 
 __all__ = ["exp_differences", "from_spectrum", "log_curvature", "log_determinant", "matrix_log"]
 
@@ -61,7 +61,7 @@ def _resolvents(matrix: Tensor) -> Tensor:
 
 def matrix_log(matrix: Tensor, floor: float) -> Tensor:
     """log C for symmetric C. If an eigenvalue is below ``floor``, all are raised until it is not."""
-    return with_shortcut(partial(_log_by_spectrum, floor), partial(_log_by_quadrature, floor), matrix)
+    return with_fast_path(partial(_log_by_spectrum, floor), partial(_log_by_quadrature, floor), matrix)
 
 
 def _log_by_spectrum(floor: float, matrix: Tensor) -> tuple[Tensor, Pullback]:
@@ -85,7 +85,7 @@ def _log_by_quadrature(floor: float, matrix: Tensor) -> Tensor:
 
 def log_curvature(tensors: StructureTensors, matrix: Tensor) -> Tensor:
     """The derivative of log at C, between the free correlations: G_kl = n_k·mean_k(Dlog_C[spread(e_l)])."""
-    return with_shortcut(partial(_curvature_by_spectrum, tensors), partial(_curvature_by_quadrature, tensors), matrix)
+    return with_fast_path(partial(_curvature_by_spectrum, tensors), partial(_curvature_by_quadrature, tensors), matrix)
 
 
 def _directions(tensors: StructureTensors, start: int, count: int) -> Tensor:
@@ -167,4 +167,4 @@ def log_determinant(matrix: Tensor, scale: Tensor, ridge: Tensor) -> Tensor:
 
         return value, pullback
 
-    return with_shortcut(with_pullback, lambda *inputs: factorise(*inputs)[0], matrix, scale)
+    return with_fast_path(with_pullback, lambda *inputs: factorise(*inputs)[0], matrix, scale)

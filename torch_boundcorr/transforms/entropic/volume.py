@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...shortcut import Pullback, with_shortcut
+from ...support.fast_path import Pullback, with_fast_path
 from ..base import log_sigmoid_slope
 from .plan import EntropicPlan
 from .spectral import log_curvature, log_determinant, matrix_log
@@ -24,7 +24,7 @@ _CHUNK_CELLS = 2**22
 
 def log_volume(plan: EntropicPlan, x: Tensor, matrix: Tensor) -> Tensor:
     """It is −inf where C is below the eigenvalue floor, or is not the image of x."""
-    return with_shortcut(partial(_in_chunks, plan), partial(_log_volume, plan), x, matrix)
+    return with_fast_path(partial(_in_chunks, plan), partial(_log_volume, plan), x, matrix)
 
 
 def _log_volume(plan: EntropicPlan, x: Tensor, matrix: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
 from ...kernels.compiler import blas_threads, helper, inlined, kernel, run
 from ...kernels.dense import all_finite, collect, congruence, has_nan, matmul, spread, transpose
 from ...kernels.eigen import eigh
-from ...structure.core import Array
+from ...support.dtypes import Array
 from .kernel import Plan, exp_differences, from_spectrum
 from .plan import EntropicPlan
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...constraints import BoundedCorrCholesky
-from ...shortcut import Fast
+from ...support.fast_path import Fast
 from ..base import OnePassMap
 from .plan import GuardedPlan, guarded_plan
 from .walk import from_box, into_box
@@ -31,9 +31,6 @@ class GuardedCorrCholeskyTransform(OnePassMap):
 
         g′ = θ + ε·ψ/(1 + β·ψ)               ψ = log(1 + (g − θ)/ε)
         β = 1/min(K, 1) − 1/log(1 + K)       K = (g/h − θ)/ε
-
-    Choose it for posteriors that data inform, from about 25 variables. For priors and weak data on few variables,
-    the entropic map mixes better.
 
     Args:
         constraint: A constraint from `bounded_corr_cholesky`.

@@ -10,7 +10,7 @@ from ...kernels.arrays import Result, factor_and_log_det_result, plan_arrays, to
 from ...kernels.compiler import helper, kernel, run
 from ...kernels.dense import cholesky, cholesky_adjoint, collect, fill, has_nan, spread
 from ...kernels.gauges import add_gauge_adjoints, box_gauge, cone_gauge
-from ...structure.core import Array
+from ...support.dtypes import Array
 from .plan import GuardedPlan
 from .walk_kernel import NUM_SLOPES, walk, walk_back
 

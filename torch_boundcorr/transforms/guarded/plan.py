@@ -5,9 +5,10 @@ import math
 import numpy as np
 import torch
 
-from ...internals import making_constants
-from ...structure import Constants, Structure, find_centre, memoise
-from ...structure.core import Array
+from ...structure import Constants, Structure, find_centre
+from ...support.dtypes import Array
+from ...support.internals import making_constants
+from ...support.memo import memoise
 from ..gauges import Gauges
 from .walk import from_box, into_box, shadow_of
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...kernels.compiler import helper, inlined
 from ...kernels.dense import fill
-from ...structure.core import Array
+from ...support.dtypes import Array
 
 __all__ = ["NUM_SLOPES", "walk", "walk_back"]
 

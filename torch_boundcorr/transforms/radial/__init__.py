@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...constraints import BoundedCorrCholesky
-from ...shortcut import with_shortcut
+from ...support.fast_path import with_fast_path
 from ..base import CorrCholeskyMap, log_sigmoid_slope
 from .plan import radial_plan
 
@@ -46,7 +46,7 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
             return self._plain_call(x)
         from . import kernel
 
-        return with_shortcut(partial(kernel.factor, self._plan), self._plain_call, x)
+        return with_fast_path(partial(kernel.factor, self._plan), self._plain_call, x)
 
     def _factor(self, x: Tensor) -> Tensor:
         tensors = self._tensors.on(x.device)

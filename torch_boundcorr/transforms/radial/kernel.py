@@ -10,7 +10,7 @@ from ...kernels.arrays import Result, factor_result, plan_arrays, to_batch
 from ...kernels.compiler import helper, kernel, run
 from ...kernels.dense import cholesky, cholesky_adjoint, collect, fill, spread
 from ...kernels.gauges import add_gauge_adjoints, box_gauge, cone_gauge
-from ...structure.core import Array
+from ...support.dtypes import Array
 from .plan import RadialPlan
 
 __all__ = ["factor"]

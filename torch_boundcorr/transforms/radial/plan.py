@@ -1,6 +1,7 @@
 """The constants of the radial map."""
 
-from ...structure import Structure, memoise
+from ...structure import Structure
+from ...support.memo import memoise
 from ..gauges import Gauges
 
 __all__ = ["RadialPlan", "radial_plan"]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...constraints import BoundedCorrCholesky
-from ...shortcut import Fast
+from ...support.fast_path import Fast
 from ..base import OnePassMap, log_sigmoid_slope
 from .plan import SequentialPlan, sequential_plan
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...kernels.arrays import Result, factor_and_log_det_result, plan_arrays, to_batch
 from ...kernels.compiler import helper, inlined, kernel, run
 from ...kernels.dense import copy, fill, has_nan
-from ...structure.core import Array
+from ...support.dtypes import Array
 from .plan import SequentialPlan
 
 __all__ = ["factor_and_log_det"]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...structure import Constants, Structure, memoise
-from ...structure.core import Array
+from ...structure import Constants, Structure
+from ...support.dtypes import Array
+from ...support.memo import memoise
 
 __all__ = ["SequentialPlan", "sequential_plan"]
 

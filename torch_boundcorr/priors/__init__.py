@@ -1,0 +1,1 @@
+"""The restricted laws: drawing from them, their constant, and the diffuse density."""

@@ -1,0 +1,38 @@
+"""An init strategy for Pyro."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..constraints import StructuredConstraint
+
+__all__ = ["init_to_centre"]
+
+
+def init_to_centre(site: dict[str, Any] | None = None, *, fallback: Callable[..., Any] | None = None) -> Any:
+    """A Pyro init strategy that starts each restricted matrix at its structure's centre, and makes no draw.
+
+    Pyro's own strategies draw from the prior, which takes seconds from about 100 variables. So does its count of
+    the plates, unless it is given ``max_plate_nesting``.
+
+    Args:
+        site: Pyro supplies it.
+        fallback: The strategy for the other sites. The default is Pyro's ``init_to_uniform``.
+    """
+    from pyro.infer.autoguide import init_to_uniform
+
+    if site is None:
+        return partial(init_to_centre, fallback=fallback)
+    law = prior = site["fn"]
+    support = law.support
+    while hasattr(support, "base_constraint"):  # as under to_event
+        support = support.base_constraint
+    if not isinstance(support, StructuredConstraint):
+        return (fallback or init_to_uniform)(site)
+    while hasattr(prior, "base_dist"):
+        prior = prior.base_dist
+    like = getattr(prior, "concentration", getattr(prior, "loc", torch.empty(0)))
+    centre = torch.distributions.transform_to(support)(like.new_zeros(support.num_free))
+    return centre.expand(law.batch_shape + law.event_shape).clone()

@@ -1,0 +1,1 @@
+"""Reading draws, and the table that sums them up."""

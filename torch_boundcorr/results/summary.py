@@ -1,0 +1,90 @@
+"""A table of posterior correlations."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..support.dtypes import Array
+from ..support.extras import require
+from .draws import labels_of, read_draws
+
+__all__ = ["require_prob", "summary"]
+
+_MIN_CHAIN_LENGTH = 4
+_CHUNK_COLUMNS = 2000
+
+
+def require_prob(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1, but is {prob}")
+
+
+def summary(draws: Any, constraint: Any = None, site: Any = None, *, prob: float = 0.9) -> Any:
+    """A pandas frame with each correlation's mean, sd, central interval and restriction. Needs the ``plot`` extra.
+
+    Given chains, it also has the effective sample size ``n_eff`` and split ``r_hat``. They are NaN where a
+    correlation is known.
+
+    Args:
+        draws: Pyro's ``MCMC`` object, or values that meet ``constraint``. Two leading axes are (chain, draw).
+            Any further ones are a plate, and each of its matrices gets its own rows.
+        constraint: The constraint or the prior. Its names label the rows. An ``MCMC`` object knows its own,
+            so ``summary(mcmc, "L")`` is enough.
+        site: The name of the sample site, if ``draws`` holds several.
+        prob: The probability inside the interval.
+    """
+    pandas = require("pandas", extra="plot")
+    require_prob(prob)
+    matrices, constraint, count = read_draws(draws, constraint, site)
+    plate = matrices.shape[count:-2]
+    if not plate:
+        return _table(pandas, matrices, constraint, prob)
+    tables = {
+        at: _table(pandas, matrices[(..., *at, slice(None), slice(None))], constraint, prob) for at in np.ndindex(plate)
+    }
+    return pandas.concat(tables, names=["plate"] if len(plate) == 1 else [f"plate {k}" for k in range(len(plate))])
+
+
+def _table(pandas: Any, matrices: Array, constraint: Any, prob: float) -> Any:
+    from ..whole_frame import WholeFrame
+
+    structure, labels = constraint._structure, np.array(labels_of(constraint))
+    rows, columns = np.tril_indices(constraint.dim, -1)
+    is_known = structure.known[rows, columns]
+    chains = np.where(is_known, structure.base[rows, columns], matrices[..., rows, columns])
+    values = chains.reshape(math.prod(chains.shape[:-1]), len(rows))
+    table: dict[str, Any] = {"mean": values.mean(0), "sd": (values - values[0]).std(0)}
+    for level in ((1 - prob) / 2, (1 + prob) / 2):
+        table[f"{100 * level:.6g}%"] = np.quantile(values, level, axis=0)
+    table["restriction"] = [structure.restriction(i, j) for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
+    if chains.ndim == 3 and chains.shape[1] >= _MIN_CHAIN_LENGTH:
+        table["n_eff"], table["r_hat"] = np.where(is_known, np.nan, _diagnostics(chains))
+    index = [rows, columns] if constraint.names is None else [labels[rows], labels[columns]]
+    return WholeFrame(table, index=pandas.MultiIndex.from_arrays(index, names=["row", "column"]))
+
+
+def _diagnostics(chains: Array) -> Array:
+    from pyro.ops.stats import split_gelman_rubin
+
+    results = np.empty((2, chains.shape[2]))
+    for start in range(0, chains.shape[2], _CHUNK_COLUMNS):
+        part = torch.from_numpy(chains[..., start : start + _CHUNK_COLUMNS].copy())
+        results[:, start : start + _CHUNK_COLUMNS] = _effective_size(part).numpy(), split_gelman_rubin(part).numpy()
+    return results
+
+
+def _effective_size(chains: torch.Tensor) -> torch.Tensor:
+    """Geyer's initial monotone estimate. Pyro's own takes memory in the square of the length, for each column."""
+    from pyro.ops.stats import autocovariance
+
+    count, length = chains.shape[:2]
+    covariances = autocovariance(chains, dim=1).mean(0)
+    total = covariances[0] + (chains.mean(1).var(0) if count > 1 else 0)
+    correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / total
+    correlations[0] = 1
+    sums = correlations[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * (sums[0] + sums[1:].clamp(min=0).cummin(0).values.sum(0)) - 1
+    # On a short chain the time can come out tiny or negative. This floor is Stan's.
+    return count * length / time.clamp(min=1 / max(1, math.log10(count * length)))

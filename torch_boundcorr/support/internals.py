@@ -1,0 +1,181 @@
+"""Every private name of torch or Pyro that the package uses.
+
+Each is looked up once. If one of torch's has gone, `is_transformed` is always true, and plain torch does all the work.
+"""
+
+import functools
+import importlib
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+__all__ = [
+    "before_loading",
+    "current_trace",
+    "is_batched",
+    "is_readable",
+    "is_recorded",
+    "is_transformed",
+    "making_constants",
+    "opaque",
+    "outside_graphs",
+    "parameter_of",
+    "root_of",
+    "to_numpy",
+    "version_of",
+]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_missing: list[str] = []
+
+
+def _find(module: str, name: str, otherwise: Any) -> Any:
+    try:
+        return functools.reduce(getattr, name.split("."), importlib.import_module(module))
+    except (ImportError, AttributeError):
+        _missing.append(f"{module}.{name}")
+        return otherwise
+
+
+_functorch_is_active = _find("torch", "_C._are_functorch_transforms_active", bool)
+_without_functorch = _find("torch", "_C._DisableFuncTorch", nullcontext)
+_is_legacy_batched = _find("torch", "_C._functorch.is_legacy_batchedtensor", lambda _: True)
+_is_grad_wrapper = _find("torch", "_C._functorch.is_gradtrackingtensor", lambda _: False)
+_unwrap = _find("torch", "_C._functorch.get_unwrapped", torch.clone)
+_get_tracing_state = _find("torch", "_C._get_tracing_state", lambda: None)
+_set_tracing_state = _find("torch", "_C._set_tracing_state", lambda _: None)
+_count_modes = _find("torch", "_C._len_torch_dispatch_stack", int)
+_count_pre_dispatch_modes = _find("torch._ops", "_len_torch_dispatch_stack_pre_dispatch", int)
+_active_mode = _find("torch.utils._python_dispatch", "_detect_infra_mode", lambda _: object())
+_PROXY = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
+_without_dispatch_modes = _find("torch.utils._python_dispatch", "_disable_current_modes", nullcontext)
+_find("torch.autograd.forward_ad", "_current_level", None)
+_find("torch", "Tensor._version", None)
+
+
+def _in_dispatch_mode() -> bool:
+    # torch's own flag is shared by all threads, and in torch 2.4 stays set once a mode has been entered twice.
+    return bool(_count_modes() or _count_pre_dispatch_modes())
+
+
+def is_transformed() -> bool:
+    """Whether anything but ordinary autograd or ``torch.jit.trace`` needs to see each operation.
+
+    That covers torch.compile, torch.export, torch.func, forward-mode autodiff, and dispatch modes such as make_fx.
+    """
+    return (
+        torch.compiler.is_compiling()
+        or bool(_missing)
+        or _functorch_is_active()
+        or _in_dispatch_mode()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether code may branch on the values of ``tensor``."""
+    return not (is_transformed() or torch.jit.is_tracing() or tensor.is_meta)
+
+
+def is_recorded() -> bool:
+    """Whether make_fx, or torch.export through it, is writing the operations into a graph."""
+    if torch.compiler.is_dynamo_compiling() or not _in_dispatch_mode():
+        return False
+    return _PROXY is None or _active_mode(_PROXY) is not None
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether ``tensor`` may be a gradient under ``is_grads_batched`` or ``vectorize=True``, which cannot be read."""
+    return _is_legacy_batched(tensor)
+
+
+def version_of(tensor: Tensor) -> float:
+    """How often ``tensor`` has been changed in place, or NaN if that is not known."""
+    if torch.compiler.is_compiling() or tensor.is_inference():
+        return math.nan
+    return getattr(tensor, "_version", math.nan)
+
+
+def root_of(tensor: Tensor) -> Tensor:
+    """The tensor of which ``tensor`` is a view, or else itself."""
+    base = getattr(tensor, "_base", None)
+    return tensor if base is None else base
+
+
+def to_numpy(tensor: Tensor) -> Any:
+    """A real tensor's values in float64, even inside torch.func. None if a derivative is being taken through it."""
+    if tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+        return None
+    with _without_functorch():
+        return to_numpy(_unwrap(tensor)) if _is_grad_wrapper(tensor) else tensor.cpu().double().numpy()
+
+
+@contextmanager
+def _untraced() -> Iterator[None]:
+    state = _get_tracing_state()
+    _set_tracing_state(None)
+    try:
+        yield
+    finally:
+        _set_tracing_state(state)
+
+
+@contextmanager
+def making_constants() -> Iterator[None]:
+    """Make ordinary tensors, fit to be cached, whatever mode the first caller happens to be in."""
+    modes = _without_dispatch_modes() if _in_dispatch_mode() else nullcontext()
+    with torch.inference_mode(False), _without_functorch(), modes, _untraced():
+        yield
+
+
+def outside_graphs(function: _Function) -> _Function:
+    """Keep torch.compile out of a function that works in NumPy, fills a cache, or loops on its data."""
+    disabled = functools.cache(lambda: torch.compiler.disable(function))
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments)
+        # Dynamo also enters the frames below one that it has skipped. It takes seconds to import, so we never do.
+        return (disabled() if "torch._dynamo" in sys.modules else function)(*arguments)
+
+    return cast(_Function, wrapper)
+
+
+def opaque(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+    """Run the body of a `fast_path.Opaque`'s forward pass unseen by ``torch.jit.trace``.
+
+    The trace keeps the Function as one node and calls it afresh on each run, so its loops and branches stay
+    live. Left alone, the tracer would also record the body, warn about each branch, and fail on some.
+    """
+    if not torch.jit.is_tracing():
+        return function(*arguments)
+    with _untraced():
+        results = [item.detach() if isinstance(item, Tensor) else item for item in function(*arguments)]
+    # The tracer insists on having seen each output made.
+    return tuple(item.clone() if isinstance(item, Tensor) else item for item in results)
+
+
+def current_trace() -> Any:
+    """The Pyro trace that is recording a model's sample sites, or None."""
+    from pyro.poutine import runtime, trace_messenger
+
+    for handler in reversed(getattr(runtime, "_PYRO_STACK", ())):
+        if isinstance(handler, trace_messenger.TraceMessenger) and not handler.param_only:
+            return handler.trace
+    return None
+
+
+def parameter_of(tensor: Tensor) -> Tensor:
+    """The unconstrained parameter of which a plate has subsampled ``tensor``, or else ``tensor`` itself."""
+    return getattr(tensor, "_pyro_unconstrained_param", tensor)
+
+
+def before_loading(module: torch.nn.Module, hook: Callable[..., None]) -> None:
+    """Run ``hook`` before the module loads a state dict. The public method is new in torch 2.5."""
+    module._register_load_state_dict_pre_hook(hook, with_module=True)

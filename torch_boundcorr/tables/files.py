@@ -1,0 +1,187 @@
+"""The cells of a CSV, TSV or xlsx file."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import zipfile
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.extras import require
+from .cells import CellError, is_empty, number
+from .forms import Grid
+from .variables import Variables, key
+
+__all__ = ["File", "padded", "read_file", "snapshot"]
+
+# A dim 500 table has 250,000 cells, or as many rows in long form.
+_MAX_BYTES = 32 * 2**20
+_MAX_UNZIPPED_BYTES = 96 * 2**20
+_MAX_ROWS, _MAX_COLUMNS, _MAX_CELLS = 300_000, 2_000, 3_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp932", "gbk", "cp949", "big5")
+
+
+class File(NamedTuple):
+    path: str
+    content: bytes
+
+
+class _MissingFileError(FileNotFoundError, ValueError):
+    """A ValueError too, as all bad input is."""
+
+
+def snapshot(argument: str, given: Any) -> Any:
+    """The `File` at a path, so that a memo sees when it has changed. Anything else is returned as it is."""
+    if not isinstance(given, (str, os.PathLike)):
+        return given
+    try:
+        number(given)
+    except CellError:
+        path = Path(given).expanduser()
+    else:
+        return given
+    if not os.path.isfile(path):
+        raise _MissingFileError(f"{argument} is {os.fspath(given)!r}, which is neither a number nor the path of a file")
+    _require_small(f"{argument}: {path}", path.stat().st_size, _MAX_BYTES, "bytes")
+    return File(str(path), path.read_bytes())
+
+
+def _require_small(where: str, count: int, limit: int, unit: str) -> None:
+    if count > limit:
+        raise ValueError(f"{where} is too large: it has {count:,} {unit}, and a table of dim 500 needs under {limit:,}")
+
+
+def _require_small_grid(where: str, height: int, width: int) -> None:
+    _require_small(where, height, _MAX_ROWS, "rows")
+    _require_small(where, width, _MAX_COLUMNS, "columns")
+    _require_small(where, height * width, _MAX_CELLS, "cells")
+
+
+def padded(rows: list[Any]) -> Any:
+    """Rows of any lengths as a rectangle of objects."""
+    cells = np.full((len(rows), max(map(len, rows), default=0)), None, dtype=object)
+    for i, row in enumerate(rows):
+        for j, cell in enumerate(row):
+            cells[i, j] = cell
+    return cells
+
+
+def read_file(argument: str, file: File, variables: Variables) -> Grid:
+    where = f"{argument}: {file.path}"
+    if file.content.startswith(b"PK\x03\x04"):
+        cells = _read_workbook(where, file.content, argument)
+    else:
+        cells = _read_text(where, _decode(where, file.content, variables.names or ()))
+    if all(map(is_empty, cells.flat)):
+        raise ValueError(f"{where} is empty")
+    return Grid(cells, origin="file")
+
+
+def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
+    """A file that does not mark its encoding gets the code page in which most names appear. Digits are alike in all."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and content.count(0) > len(content) / 4:
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        accented = [name.casefold() for name in names if not name.isascii()][:20]
+        readings = (content.decode(page, errors="replace") for page in _CODE_PAGES[: None if accented else 1])
+        text = max(readings, key=lambda reading: sum(map(reading.casefold().__contains__, accented)))
+    if "\0" in text:
+        raise ValueError(f"{where} is not a CSV, TSV or xlsx file: save it as one of those")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\n\x1a")
+
+
+def _read_text(where: str, text: str) -> Any:
+    _require_small(where, text.count("\n"), _MAX_ROWS, "rows")
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # as Excel writes it
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        separator = _separator(text)
+    if not text.strip():
+        return padded([])
+    lines = [line.strip() if separator == " " else line for line in text.split("\n")]
+    width = 1 + max(len(line.split()) - 1 if separator == " " else line.count(separator) for line in lines)
+    _require_small_grid(where, len(lines), width)
+    if separator == " ":
+        counts = [len(fields) for fields in csv.reader(lines, delimiter=" ", skipinitialspace=True) if fields]
+        if len(set(np.diff(counts[1:]))) > 1 or min(np.diff(counts[1:]), default=0) < 0:
+            raise ValueError(f"{where} has rows of uneven length and no commas, semicolons or tabs to mark its blanks")
+    pandas = require("pandas", extra="tables")
+    options = {"dtype": str, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
+    try:
+        # The first line fixes the width, which quoted line breaks can make larger than any line's count.
+        body = io.StringIO("\n".join([separator.join("x" * (width + 1)), *lines]))
+        cells = pandas.read_csv(body, sep=separator, index_col=False, **options).to_numpy(dtype=object)
+    except pandas.errors.ParserError as error:
+        raise ValueError(f"{where} cannot be read as a table: {error}") from None
+    return cells if not all(map(is_empty, cells[:, -1])) else cells[:, :-1]
+
+
+def _separator(text: str) -> str:
+    """Commas may be decimal, so they come after any other mark that splits most lines."""
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text.split("\n", 200)[:200] if line.strip()]
+    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    most = max(counts.values())
+    return next(mark for mark, count in counts.items() if count > 0.6 * most) if most > len(lines) / 4 else " "
+
+
+@lru_cache(maxsize=4)  # without names, each argument is read twice
+def _read_workbook(where: str, content: bytes, argument: str) -> Any:
+    """The sheet that is named after the argument, or else the only one that holds a table."""
+    openpyxl = require("openpyxl", extra="tables")
+    try:
+        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        if size <= _MAX_UNZIPPED_BYTES:
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
+            )
+    except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
+        raise ValueError(f"{where} is not a readable xlsx file: {error}") from None
+    _require_small(where, size, _MAX_UNZIPPED_BYTES, "bytes unpacked")
+    sheets = [sheet for sheet in values.worksheets if key(sheet.title) == argument]
+    sheets = sheets or [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
+    read = {sheet.title: _rows_of(where, sheet) for sheet in sheets}
+    tables = [title for title, rows in read.items() if any(sum(not is_empty(c) for c in row) > 1 for row in rows)]
+    if len(tables) > 1:
+        raise ValueError(
+            f"{where} has tables on the sheets {tables}. Name one of them {argument!r}, "
+            "or pass pandas.read_excel(path, sheet_name=...)"
+        )
+    title = (tables or list(read))[0]
+    # A formula that no spreadsheet program has worked out would pass for a blank.
+    formulas[title].reset_dimensions()
+    for stored, typed in zip(values[title].iter_rows(), formulas[title].iter_rows(), strict=True):
+        for value, cell in zip(stored, typed, strict=True):
+            if cell.data_type == "f" and value.value is None and value.data_type == "n":
+                raise ValueError(
+                    f"{where}: the formula in {cell.coordinate} has no value yet. Open the file and save it"
+                )
+    cells = padded(read[title])
+    cells.setflags(write=False)
+    return cells
+
+
+def _rows_of(where: str, sheet: Any) -> list[Any]:
+    sheet.reset_dimensions()  # what a file declares is often wrong
+    rows: list[Any] = []
+    width = 0
+    for count, cells in enumerate(sheet.iter_rows(values_only=True)):
+        used = max((j + 1 for j, cell in enumerate(cells) if cell is not None), default=0)
+        if used:  # formatting alone can stretch a sheet a long way
+            width = max(width, used)
+            _require_small_grid(where, count + 1, width)
+            rows += [()] * (count - len(rows)) + [cells[:used]]
+    return rows
