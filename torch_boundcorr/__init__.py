@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any
 from . import nn, patterns
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
 from .convex import complete, feasible_range, nearest
+from .inference.fitting import fit
+from .inference.ordinal import observe_ordinal
+from .inference.posterior import Posterior
+from .priors.diffuse import diffuse_log_prob
 from .priors.normalizer import log_normalizer
 from .priors.start import init_to_centre
 from .results.summary import summary
@@ -29,17 +33,21 @@ __all__ = [
     "EntropicCorrCholeskyTransform",
     "GuardedCorrCholeskyTransform",
     "InfeasibleStructureError",
+    "Posterior",
     "RadialCorrCholeskyTransform",
     "SequentialCorrCholeskyTransform",
     "bounded_corr_cholesky",
     "bounded_corr_matrix",
     "complete",
+    "diffuse_log_prob",
     "feasible_range",
+    "fit",
     "free_correlations",
     "init_to_centre",
     "log_normalizer",
     "nearest",
     "nn",
+    "observe_ordinal",
     "patterns",
     "summary",
 ]

@@ -9,7 +9,7 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
 from pyro.infer.mcmc.util import initialize_model
-from pyro.infer.reparam import UnitJacobianReparam
+from pyro.infer.reparam import TransformReparam
 from torch.distributions import biject_to, transform_to
 from torch.nn.utils import parametrize
 from torch.testing import assert_close
@@ -85,14 +85,13 @@ def test_a_batch_of_matrices_moves_only_where_it_must():
 def test_the_inverse_has_one_rule_for_every_caller():
     prior, eye = bc.BoundedLKJCholesky(3, lower=0.0), torch.eye(3)
     transform, strategy = biject_to(prior.support), init_to_value(values={"L": eye})
-    model = pyro.poutine.reparam(lambda: pyro.sample("L", prior), {"L": UnitJacobianReparam(transform.inv, "x")})
+    law = dist.TransformedDistribution(dist.Normal(torch.zeros(3), 1.0).to_event(1), transform)
+    model = pyro.poutine.reparam(lambda: pyro.sample("L", law), {"L": TransformReparam()})
     with pytest.warns(UserWarning, match="moved a little inside"):
         x = transform.inv(eye)
-        others = (
-            eval("transform.inv(eye)", {"__name__": "pyro.params.x", **locals()}),
-            AutoDelta(model, init_loc_fn=strategy)()["L_x"],
-        )
-    assert_close([*others, torch.func.vmap(transform.inv)(eye[None])[0]], [x] * 3)
+        disguised = eval("transform.inv(eye)", {"__name__": "pyro.params.x", "transform": transform, "eye": eye})
+        started = AutoDelta(model, init_loc_fn=strategy)()["L_base"]
+    assert_close([disguised, started, torch.func.vmap(transform.inv)(eye[None])[0]], [x] * 3)
     assert -8 < x.min() < -6
 
 

@@ -8,13 +8,13 @@ import torch
 
 from ..constraints import BoundedCorrCholesky, StructuredConstraint
 from ..support.dtypes import Array
-from ..support.messages import warn
+from ..support.messages import entry_name, warn
 from ..tables import CORRELATION, EntryReader, Grid, Pairs, read_names, read_standalone, read_table
 from ..tables.cells import number
 from ..tables.sources import is_sequence
 from ..tables.variables import Variables
 
-__all__ = ["read_targets", "read_weights"]
+__all__ = ["read_matrix", "read_targets", "read_weights"]
 
 # A neutral value that never occurs: it marks a table whose diagonal may hold any one number.
 _TARGET = replace(CORRELATION, neutral=np.inf, headings=())
@@ -73,6 +73,26 @@ def read_targets(given: Any, constraint: StructuredConstraint | None) -> tuple[E
             )
     reader.issue_warnings()
     return reader, targets.reshape(*shape, reader.size)
+
+
+def read_matrix(argument: str, given: Any) -> tuple[tuple[str, ...] | None, Array, Array]:
+    """The names in one table, its correlations, and the scales by which its diagonal makes it a covariance matrix."""
+    reader, table, _ = read_standalone(argument, given, _TARGET)
+    values = reader.values(argument, _unfactored(argument, table, None), _TARGET)
+    scales = _scales(argument, reader)
+    reader.issue_warnings()
+    return reader.names, reader.symmetric(values / scales[reader.rows] / scales[reader.columns]), scales
+
+
+def _scales(argument: str, reader: EntryReader) -> Array:
+    """The roots of the latest table's diagonal. One of ones and blanks, or of zeros, is that of correlations."""
+    diagonal = reader.diagonal
+    reader.warnings.pop(f"{argument} diagonal", None)
+    if np.isin(np.nan_to_num(diagonal, nan=1), 1).all() or not np.nan_to_num(diagonal).any():
+        return np.ones(reader.dim)
+    for k in np.flatnonzero(~((diagonal > 0) & (diagonal < np.inf)))[:1]:
+        raise ValueError(f"{argument}: the variance {entry_name(k, k, reader.names)} is {diagonal[k]}, but must be positive")
+    return np.sqrt(diagonal)
 
 
 def _unfactored(argument: str, table: Any, constraint: StructuredConstraint | None) -> Any:

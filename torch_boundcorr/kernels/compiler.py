@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -15,7 +16,7 @@ from numba.core import caching, event
 
 from ..support.dtypes import Array
 
-__all__ = ["blas_threads", "helper", "inlined", "kernel", "run"]
+__all__ = ["blas_threads", "entry_point", "helper", "inlined", "kernel", "merged", "run"]
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -37,10 +38,18 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _jit(inline="always")(function)
 
 
-def kernel(function: Callable[..., None]) -> Any:
-    """For functions that Python calls, through `run`. Their helpers must be in their own folder or in this one."""
+def merged(function: Callable[..., Any]) -> Any:
+    """For a small function of numbers that must leave no call in a vectorised loop. Its sums keep their order."""
+    return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, fastmath={"contract"})(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """For functions that Python calls. Their helpers are in this folder, their own, or that of a module beside them."""
     # Numba notices a change in the function's own file alone, but it names its cache files after the function.
-    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    modules = [value for value in function.__globals__.values() if isinstance(value, ModuleType)]
+    files = [module.__file__ for module in modules if module.__name__.startswith("torch_boundcorr.")]
+    folders = {Path(str(file)).parent for file in (__file__, function.__code__.co_filename, *files)}
+    function.__qualname__ += "_" + _digest(*sorted(folders))
     compiled = _jit(no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError, OSError):  # neither the install folder nor the user's cache folder is writable
         compiled._cache = _Cache(function)
@@ -54,8 +63,8 @@ class _Cache(caching.FunctionCache):
 
 
 @cache
-def _digest(folder: Path) -> str:
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), *sorted(folder.glob("*.py"))]
+def _digest(*folders: Path) -> str:
+    sources = [path for folder in folders for path in sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
@@ -82,10 +91,16 @@ class _Notice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not _Notice.shown and sys.stderr is not None:
             _Notice.shown = True
-            print("torch_boundcorr: compiling CPU kernels on first use (5 to 20 s)", file=sys.stderr, flush=True)
+            print("torch_boundcorr: compiling CPU kernels on first use (10 to 60 s)", file=sys.stderr, flush=True)
 
     def on_end(self, _: Any) -> None:
         pass
+
+
+def entry_point(function: Any, *arguments: Any) -> Any:
+    """The kernel, compiled for arguments like these. Calling it skips Numba's look at their types."""
+    with event.install_listener("numba:compile", _Notice()):
+        return function.compile(tuple(map(numba.typeof, arguments)))
 
 
 def run(function: Any, work: int, batched: tuple[Array, ...], *constants: Any) -> None:

@@ -8,12 +8,11 @@ import torch
 
 from ..support.dtypes import Array
 from ..support.extras import require
+from .diagnostics import MIN_LENGTH, diagnostics
 from .draws import labels_of, read_draws
 
 __all__ = ["require_prob", "summary"]
 
-_MIN_CHAIN_LENGTH = 4
-_CHUNK_COLUMNS = 2000
 
 
 def require_prob(prob: float) -> None:
@@ -59,32 +58,9 @@ def _table(pandas: Any, matrices: Array, constraint: Any, prob: float) -> Any:
     for level in ((1 - prob) / 2, (1 + prob) / 2):
         table[f"{100 * level:.6g}%"] = np.quantile(values, level, axis=0)
     table["restriction"] = [structure.restriction(i, j) for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
-    if chains.ndim == 3 and chains.shape[1] >= _MIN_CHAIN_LENGTH:
-        table["n_eff"], table["r_hat"] = np.where(is_known, np.nan, _diagnostics(chains))
+    if chains.ndim == 3 and chains.shape[1] >= MIN_LENGTH:
+        table["n_eff"], table["r_hat"] = np.where(is_known, np.nan, diagnostics(chains))
     index = [rows, columns] if constraint.names is None else [labels[rows], labels[columns]]
     return WholeFrame(table, index=pandas.MultiIndex.from_arrays(index, names=["row", "column"]))
 
 
-def _diagnostics(chains: Array) -> Array:
-    from pyro.ops.stats import split_gelman_rubin
-
-    results = np.empty((2, chains.shape[2]))
-    for start in range(0, chains.shape[2], _CHUNK_COLUMNS):
-        part = torch.from_numpy(chains[..., start : start + _CHUNK_COLUMNS].copy())
-        results[:, start : start + _CHUNK_COLUMNS] = _effective_size(part).numpy(), split_gelman_rubin(part).numpy()
-    return results
-
-
-def _effective_size(chains: torch.Tensor) -> torch.Tensor:
-    """Geyer's initial monotone estimate. Pyro's own takes memory in the square of the length, for each column."""
-    from pyro.ops.stats import autocovariance
-
-    count, length = chains.shape[:2]
-    covariances = autocovariance(chains, dim=1).mean(0)
-    total = covariances[0] + (chains.mean(1).var(0) if count > 1 else 0)
-    correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / total
-    correlations[0] = 1
-    sums = correlations[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
-    time = 2 * (sums[0] + sums[1:].clamp(min=0).cummin(0).values.sum(0)) - 1
-    # On a short chain the time can come out tiny or negative. This floor is Stan's.
-    return count * length / time.clamp(min=1 / max(1, math.log10(count * length)))

@@ -74,6 +74,13 @@ class Structure:
         return rows[first], columns[first]
 
     @cached_property
+    def deciding_entries(self) -> tuple[Array, Array]:
+        """The same, when the entries are taken column by column."""
+        columns, rows = np.nonzero(np.triu(self.slot < self.num_free))
+        first = np.unique(self.slot[rows, columns], return_index=True)[1]
+        return rows[first], columns[first]
+
+    @cached_property
     def counts(self) -> Array:
         """How many entries below the diagonal share each free correlation."""
         return np.bincount(self.slot[self.free_entries], minlength=self.num_free)

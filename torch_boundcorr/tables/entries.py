@@ -24,6 +24,8 @@ class EntryReader(Variables):
         super().__init__(dim, names)
         self.rows, self.columns = entries_below(dim)
         self.size = len(self.rows)
+        #: That of the latest table, with NaN where it holds no number.
+        self.diagonal = np.full(dim, np.nan)
 
     def name(self, entry: int) -> str:
         return entry_name(self.rows[entry], self.columns[entry], self.names)
@@ -91,6 +93,7 @@ class EntryReader(Variables):
         matrix, diagonal = np.full((self.dim, self.dim), np.nan), np.full(self.dim, np.nan)
         is_given = np.zeros(matrix.shape, dtype=bool)
         diagonal[i[i == j]] = numbers_in(cells[i == j])
+        self.diagonal = diagonal
         below_first = np.concatenate([np.flatnonzero(i > j), np.flatnonzero(i < j)])
         cells, i, j = cells[below_first], i[below_first], j[below_first]
         values = self._parsed(argument, cells, i, j, kind)

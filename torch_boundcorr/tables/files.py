@@ -17,12 +17,19 @@ from .cells import CellError, is_empty, number
 from .forms import Grid
 from .variables import Variables, key
 
-__all__ = ["File", "padded", "read_file", "snapshot"]
+__all__ = ["DATA_LIMITS", "File", "padded", "read_file", "snapshot"]
+
+
+class Limits(NamedTuple):
+    size: int
+    rows: int
+    columns: int
+    cells: int
+
 
 # A dim 500 table has 250,000 cells, or as many rows in long form.
-_MAX_BYTES = 32 * 2**20
-_MAX_UNZIPPED_BYTES = 96 * 2**20
-_MAX_ROWS, _MAX_COLUMNS, _MAX_CELLS = 300_000, 2_000, 3_000_000
+TABLE_LIMITS = Limits(32 * 2**20, 300_000, 2_000, 3_000_000)
+DATA_LIMITS = Limits(2**30, 5_000_000, 20_000, 50_000_000)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,7 +48,7 @@ class _MissingFileError(FileNotFoundError, ValueError):
     """A ValueError too, as all bad input is."""
 
 
-def snapshot(argument: str, given: Any) -> Any:
+def snapshot(argument: str, given: Any, limits: Limits = TABLE_LIMITS) -> Any:
     """The `File` at a path, so that a memo sees when it has changed. Anything else is returned as it is."""
     if not isinstance(given, (str, os.PathLike)):
         return given
@@ -53,19 +60,19 @@ def snapshot(argument: str, given: Any) -> Any:
         return given
     if not os.path.isfile(path):
         raise _MissingFileError(f"{argument} is {os.fspath(given)!r}, which is neither a number nor the path of a file")
-    _require_small(f"{argument}: {path}", path.stat().st_size, _MAX_BYTES, "bytes")
+    _require_small(f"{argument}: {path}", path.stat().st_size, limits.size, "bytes")
     return File(str(path), path.read_bytes())
 
 
 def _require_small(where: str, count: int, limit: int, unit: str) -> None:
     if count > limit:
-        raise ValueError(f"{where} is too large: it has {count:,} {unit}, and a table of dim 500 needs under {limit:,}")
+        raise ValueError(f"{where} is too large: it has {count:,} {unit}, and the limit is {limit:,}")
 
 
-def _require_small_grid(where: str, height: int, width: int) -> None:
-    _require_small(where, height, _MAX_ROWS, "rows")
-    _require_small(where, width, _MAX_COLUMNS, "columns")
-    _require_small(where, height * width, _MAX_CELLS, "cells")
+def _require_small_grid(where: str, height: int, width: int, limits: Limits) -> None:
+    _require_small(where, height, limits.rows, "rows")
+    _require_small(where, width, limits.columns, "columns")
+    _require_small(where, height * width, limits.cells, "cells")
 
 
 def padded(rows: list[Any]) -> Any:
@@ -77,12 +84,12 @@ def padded(rows: list[Any]) -> Any:
     return cells
 
 
-def read_file(argument: str, file: File, variables: Variables) -> Grid:
+def read_file(argument: str, file: File, variables: Variables, limits: Limits = TABLE_LIMITS) -> Grid:
     where = f"{argument}: {file.path}"
     if file.content.startswith(b"PK\x03\x04"):
-        cells = _read_workbook(where, file.content, argument)
+        cells = _read_workbook(where, file.content, argument, limits)
     else:
-        cells = _read_text(where, _decode(where, file.content, variables.names or ()))
+        cells = _read_text(where, _decode(where, file.content, variables.names or ()), limits)
     if all(map(is_empty, cells.flat)):
         raise ValueError(f"{where} is empty")
     return Grid(cells, origin="file")
@@ -104,8 +111,8 @@ def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
     return re.sub(r"\r+\n?", "\n", text).rstrip("\n\x1a")
 
 
-def _read_text(where: str, text: str) -> Any:
-    _require_small(where, text.count("\n"), _MAX_ROWS, "rows")
+def _read_text(where: str, text: str, limits: Limits) -> Any:
+    _require_small(where, text.count("\n"), limits.rows, "rows")
     if declared := re.match(r'"?sep=(.)"?\n', text):  # as Excel writes it
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -114,7 +121,7 @@ def _read_text(where: str, text: str) -> Any:
         return padded([])
     lines = [line.strip() if separator == " " else line for line in text.split("\n")]
     width = 1 + max(len(line.split()) - 1 if separator == " " else line.count(separator) for line in lines)
-    _require_small_grid(where, len(lines), width)
+    _require_small_grid(where, len(lines), width, limits)
     if separator == " ":
         counts = [len(fields) for fields in csv.reader(lines, delimiter=" ", skipinitialspace=True) if fields]
         if len(set(np.diff(counts[1:]))) > 1 or min(np.diff(counts[1:]), default=0) < 0:
@@ -139,21 +146,21 @@ def _separator(text: str) -> str:
 
 
 @lru_cache(maxsize=4)  # without names, each argument is read twice
-def _read_workbook(where: str, content: bytes, argument: str) -> Any:
+def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) -> Any:
     """The sheet that is named after the argument, or else the only one that holds a table."""
     openpyxl = require("openpyxl", extra="tables")
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if size <= _MAX_UNZIPPED_BYTES:
+        if size <= 3 * limits.size:
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
             )
     except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
         raise ValueError(f"{where} is not a readable xlsx file: {error}") from None
-    _require_small(where, size, _MAX_UNZIPPED_BYTES, "bytes unpacked")
+    _require_small(where, size, 3 * limits.size, "bytes unpacked")
     sheets = [sheet for sheet in values.worksheets if key(sheet.title) == argument]
     sheets = sheets or [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
-    read = {sheet.title: _rows_of(where, sheet) for sheet in sheets}
+    read = {sheet.title: _rows_of(where, sheet, limits) for sheet in sheets}
     tables = [title for title, rows in read.items() if any(sum(not is_empty(c) for c in row) > 1 for row in rows)]
     if len(tables) > 1:
         raise ValueError(
@@ -174,7 +181,7 @@ def _read_workbook(where: str, content: bytes, argument: str) -> Any:
     return cells
 
 
-def _rows_of(where: str, sheet: Any) -> list[Any]:
+def _rows_of(where: str, sheet: Any, limits: Limits) -> list[Any]:
     sheet.reset_dimensions()  # what a file declares is often wrong
     rows: list[Any] = []
     width = 0
@@ -182,6 +189,6 @@ def _rows_of(where: str, sheet: Any) -> list[Any]:
         used = max((j + 1 for j, cell in enumerate(cells) if cell is not None), default=0)
         if used:  # formatting alone can stretch a sheet a long way
             width = max(width, used)
-            _require_small_grid(where, count + 1, width)
+            _require_small_grid(where, count + 1, width, limits)
             rows += [()] * (count - len(rows)) + [cells[:used]]
     return rows

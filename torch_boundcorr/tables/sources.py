@@ -14,7 +14,7 @@ from .files import File, padded, read_file, snapshot
 from .forms import Grid, Pairs, Table
 from .variables import Variables
 
-__all__ = ["is_sequence", "library_of", "load"]
+__all__ = ["is_sequence", "library_of", "load", "require_split"]
 
 
 def library_of(value: object) -> str | None:
@@ -90,11 +90,11 @@ def _from_columns(argument: str, columns: Mapping[Any, Any]) -> Grid:
         raise ValueError(
             f"{argument} has columns of different lengths: {dict(zip(columns, map(len, cells), strict=True))}"
         )
-    _require_split(argument, list(columns), [], len(cells))
+    require_split(argument, list(columns), [], len(cells))
     return Grid(padded(cells).T, None, _labels(columns), "frame")
 
 
-def _require_split(argument: str, header: list[Any], first_labels: list[Any], width: int) -> None:
+def require_split(argument: str, header: list[Any], first_labels: list[Any], width: int) -> None:
     """Refuse a frame that was read with the wrong separator."""
     texts = [label for label in (*header, *first_labels) if isinstance(label, str)]
     for mark in ";\t|,":
@@ -110,7 +110,7 @@ def _from_frame(argument: str, frame: Any) -> Table:
     if not height:
         return Pairs([])
     first = frame.index[0]
-    _require_split(
+    require_split(
         argument, [*frame.columns, *frame.index.names], list(first) if isinstance(first, tuple) else [first], width
     )
     if not width:

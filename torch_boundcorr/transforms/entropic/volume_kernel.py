@@ -16,13 +16,13 @@ from torch import Tensor
 
 from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
 from ...kernels.compiler import blas_threads, helper, inlined, kernel, run
-from ...kernels.dense import all_finite, collect, congruence, has_nan, matmul, spread, transpose
+from ...kernels.dense import all_finite, cholesky, collect, congruence, has_nan, invert_lower, matmul, spread, transpose
 from ...kernels.eigen import eigh
 from ...support.dtypes import Array
 from .kernel import Plan, exp_differences, from_spectrum
 from .plan import EntropicPlan
 
-__all__ = ["log_det"]
+__all__ = ["log_det", "log_det_of_one"]
 
 # The most numbers in the W matrices of one chunk (8 MB), unless a single one is larger.
 _CHUNK_CELLS = 2**20
@@ -264,3 +264,37 @@ def finish(
             for j in range(i + 1):
                 factor_grad[b, i, j] = 2.0 * scratch[i, j]
             factor_grad[b, i, i] -= (dim - 1 - i) / factor[b, i, i]
+
+
+@helper
+def log_det_of_one(x: Array, factor: Array, x_grad: Array, factor_grad: Array, plan: Plan) -> float:
+    """`_fill` for a batch of one, with no return to Python between its stages. It suits a small m."""
+    dim, m, num_pairs = factor.shape[1], x.shape[1], factor.shape[1] * (factor.shape[1] + 1) // 2
+    value, box_logit, eigenvalues = np.empty(1), np.empty((1, m)), np.empty((1, dim))
+    rows, differences, root = np.empty((1, dim, dim)), np.empty((1, dim, dim)), np.empty((1, dim, dim))
+    products, pairs, matrix = np.empty((1, num_pairs, dim)), np.empty((1, num_pairs, num_pairs)), np.empty((1, m, m))
+    prepare(x, factor, value, box_logit, eigenvalues, rows, differences, root, products, plan)
+    if not math.isfinite(value[0]):
+        return -math.inf
+    scaled, pair_of, inverse = np.empty((num_pairs, dim)), np.empty((dim, dim), np.uint64), np.empty((m, m))
+    for i in range(dim):
+        for k in range(i + 1):
+            pair_of[i, k] = pair_of[k, i] = i * (i + 1) // 2 + k
+    matmul(products[0], differences[0], scaled)
+    matmul(scaled, products[0], pairs[0])
+    assemble(pairs, root, matrix, plan, pair_of)
+    if not cholesky(matrix[0], 0.0, matrix[0]):
+        return -math.inf
+    invert_lower(matrix[0], inverse)
+    transpose(inverse, matrix[0])
+    gathered, halves, contracted = np.empty((dim * m, dim)), np.empty((dim, dim * m)), np.empty((1, dim, dim, dim))
+    for k in range(m):
+        value[0] += 2.0 * math.log(inverse[k, k])
+        for i in range(dim):
+            for j in range(dim):
+                gathered[i * m + k, j] = root[0, i, j] * inverse[k, min(plan.slot[i, j], m - 1)]
+    matmul(rows[0], gathered, halves)
+    for q in range(dim):
+        matmul(halves[q].reshape(dim, m), halves[q].reshape(dim, m), contracted[0, q])
+    finish(factor, value, box_logit, eigenvalues, rows, differences, matrix, contracted, x_grad, factor_grad, plan)
+    return value[0]

@@ -75,9 +75,8 @@ class GuardedPlan(Gauges):
 
     def _order_the_walk(self) -> None:
         structure = self.structure
-        columns, rows = np.nonzero(np.triu(structure.slot < structure.num_free))
-        first = np.unique(structure.slot[rows, columns], return_index=True)[1]
-        rows, columns, order = rows[first], columns[first], np.argsort(first)
+        rows, columns = structure.deciding_entries
+        order = np.lexsort((rows, columns))
         #: Where each free correlation is decided, in the flattened matrix.
         self.cells = self.tensor(rows * structure.dim + columns)
         self.order, self.unorder = self.tensor(order), self.tensor(np.argsort(order))
