@@ -54,8 +54,7 @@ def start_at(correlations: Array, lower: float) -> Array:
     constraint = bc.bounded_corr_cholesky(dim, lower, method="sequential")
     inside = bc.bounded_corr_cholesky(dim, lower + 0.02)
     x = torch.distributions.biject_to(constraint).inv(bc.nearest(torch.tensor(correlations), inside, min_eigenvalue=0.01))
-    rows, columns = np.tril_indices(dim, -1)
-    return x.numpy()[np.lexsort((rows, columns))]
+    return x.numpy()
 
 
 def run(program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, chains: int, seed: int) -> Result:
@@ -84,8 +83,10 @@ def _appendix(paper: Path) -> str:
     listing = paper.read_text().partition("functions {")[2].partition(" data {")[0].rpartition("}")[0]
     return listing + """
     matrix by_appendix_lp(vector x, int dim, real lb, real ub) {
+      vector[dim - 1] first;
       vector[choose(dim - 1, 2)] off;
-      for (i in 3:dim) for (j in 2:i - 1) off[choose(i - 2, 2) + j - 1] = x[(j - 1) * dim - choose(j, 2) + i - j];
-      return cholesky_corr_constrain_lp(x[1:dim - 1], off, lb, ub);
+      for (i in 2:dim) first[i - 1] = x[choose(i - 1, 2) + 1];
+      for (i in 3:dim) off[choose(i - 2, 2) + 1:choose(i - 1, 2)] = x[choose(i - 1, 2) + 2:choose(i, 2)];
+      return cholesky_corr_constrain_lp(first, off, lb, ub);
     }
     """

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import nn, patterns
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
 from .convex import complete, feasible_range, nearest
+from .inference.comparing import compare
 from .inference.fitting import fit
 from .inference.ordinal import observe_ordinal
 from .inference.posterior import Posterior
@@ -38,6 +39,7 @@ __all__ = [
     "SequentialCorrCholeskyTransform",
     "bounded_corr_cholesky",
     "bounded_corr_matrix",
+    "compare",
     "complete",
     "diffuse_log_prob",
     "feasible_range",

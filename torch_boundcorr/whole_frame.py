@@ -21,8 +21,12 @@ class WholeFrame(pandas.DataFrame):
     def _constructor(self) -> Any:
         return WholeFrame
 
+    def _formatters(self) -> dict[str, Any]:
+        """Three decimals would show a tiny factor as 0."""
+        return {name: "{:.3g}".format for name in ("bayes_factor", "probability") if name in self.columns}
+
     def __repr__(self) -> str:
-        return self.to_string(float_format=_shown)
+        return self.to_string(float_format=_shown, formatters=self._formatters())
 
     def _repr_html_(self) -> str:
-        return self.to_html(max_rows=_MAX_HTML_ROWS, float_format=_shown)
+        return self.to_html(max_rows=_MAX_HTML_ROWS, float_format=_shown, formatters=self._formatters())

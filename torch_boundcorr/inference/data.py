@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["Data", "Summary", "from_matrix", "from_rows", "no_data"]
+__all__ = ["Cells", "Data", "Summary", "from_matrix", "from_rows", "no_data"]
 
 
 class Summary(NamedTuple):
@@ -19,6 +19,20 @@ class Summary(NamedTuple):
     starts: Array
     counts: Array
     is_missing: Array
+
+
+class Cells(NamedTuple):
+    """Rows with ordinal cells. The variables stand in the order of the walk, which has the continuous ones first."""
+
+    order: Array
+    #: By variable and row: a continuous value, or NaN.
+    values: Array
+    #: By variable and row: the places of a cell's two ends in (−∞, +∞, the cutpoints), and of its latent, or −1.
+    below: Array
+    above: Array
+    latent: Array
+    #: For each cutpoint, whether it is its variable's first.
+    is_first: Array
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,18 @@ from .whitening import Density
 
 __all__ = ["Chains", "Settings", "run_nuts"]
 
-_MAX_DEPTH = 10
 
 
 class Settings(NamedTuple):
     draws: int
     warmup: int
+    chains: int
     acceptance: float
+    depth: int
     seed: int
     #: How many leading coordinates of each draw to keep.
     kept: int
+    is_parallel: bool
 
 
 class Chains(NamedTuple):
@@ -57,20 +59,20 @@ def _advise() -> None:
     )
 
 
-def run_nuts(make_density: Callable[[], Density], starts: Array, settings: Settings, tick: Callable[..., Any]) -> Chains:
-    """One chain from each start. ``tick`` is told of each transition."""
+def run_nuts(density: Density, start_of: Callable[[int], Array], settings: Settings, tick: Callable[..., Any]) -> Chains:
+    """``start_of`` takes a seed to a chain's start. ``tick`` is told of each transition."""
     if kernels.can_serve() and _nutpie() is not None:
-        return _with_nutpie(make_density, starts, settings, tick)
+        return _with_nutpie(density, start_of, settings, tick)
     _advise()
     from pyro import poutine
 
     with torch.random.fork_rng(devices=[]), poutine.block():
         torch.default_generator.manual_seed(settings.seed)
-        chains = [_with_pyro(make_density(), start, settings, tick) for start in starts]
+        chains = [_with_pyro(density, start_of(settings.seed + k), settings, tick) for k in range(settings.chains)]
     return Chains(*map(np.stack, zip(*chains, strict=True)))
 
 
-def _with_nutpie(make_density: Callable[[], Density], starts: Array, settings: Settings, tick: Any) -> Chains:
+def _with_nutpie(density: Density, start_of: Callable[[int], Array], settings: Settings, tick: Any) -> Chains:
     nutpie, done, seen = _nutpie(), [], {threading.get_ident()}
 
     def keep(point: Array) -> dict[str, Array]:
@@ -83,26 +85,22 @@ def _with_nutpie(make_density: Callable[[], Density], starts: Array, settings: S
         if threading.get_ident() not in seen:
             seen.add(threading.get_ident())
             ctypes.pythonapi.PyGILState_Ensure()
-        return make_density()
+        return density
 
-    def start(seed: int) -> Array:
-        return starts[seed % len(starts)]
-
-    # nutpie tells a chain its seed but not its number, so the seeds of a short run say which start is whose.
     model = nutpie.compiled_pyfunc.from_pyfunc(
-        starts.shape[1], make_logp, lambda *_: keep, [np.dtype(float)], [(settings.kept,)], ["point"],
-        make_initial_point_fn=start,
+        len(start_of(0)), make_logp, lambda *_: keep, [np.dtype(float)], [(settings.kept,)], ["point"],
+        make_initial_point_fn=start_of,
     )  # fmt: skip
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     sampler = nutpie.sample(
         model,
         draws=settings.draws,
         tune=settings.warmup,
-        chains=len(starts),
-        cores=min(len(starts), int(os.environ.get("CORES", cores))),
+        chains=settings.chains,
+        cores=min(settings.chains, cores) if settings.is_parallel else 1,
         seed=settings.seed,
         target_accept=settings.acceptance,
-        maxdepth=_MAX_DEPTH,
+        maxdepth=settings.depth,
         progress_bar=False,
         return_raw_trace=True,
         blocking=False,  # blocking, it would answer Ctrl-C with the draws so far
@@ -112,7 +110,9 @@ def _with_nutpie(make_density: Callable[[], Density], starts: Array, settings: S
         while results is None:
             with suppress(TimeoutError):
                 results = sampler.wait(timeout=0.1)
-            tick(-shown + (shown := len(done)))
+            count = len(done)
+            tick(count - shown)
+            shown = count
     except BaseException:
         with suppress(Exception):
             sampler.cancel()
@@ -124,7 +124,7 @@ def _with_nutpie(make_density: Callable[[], Density], starts: Array, settings: S
         return np.stack([(a.flatten() if name == "point" else a).to_numpy(zero_copy_only=False) for a in arrays])
 
     draws, statistics = results.get_arrow_trace()
-    points = column(draws, "point").reshape(len(starts), settings.draws, -1)
+    points = column(draws, "point").reshape(settings.chains, settings.draws, -1)
     return Chains(points, column(statistics, "diverging"), column(statistics, "n_steps").astype(np.int64))
 
 
@@ -148,7 +148,7 @@ def _with_pyro(density: Density, start: Array, settings: Settings, tick: Any) ->
         steps[-1] += 1
         return _Potential.apply(density, point["u"])
 
-    kernel = NUTS(potential_fn=potential, target_accept_prob=settings.acceptance, max_tree_depth=_MAX_DEPTH)
+    kernel = NUTS(potential_fn=potential, target_accept_prob=settings.acceptance, max_tree_depth=settings.depth)
     kernel.initial_params = point = {"u": torch.from_numpy(start)}
     kernel.setup(settings.warmup)
     for _ in range(settings.warmup + settings.draws):
@@ -156,5 +156,5 @@ def _with_pyro(density: Density, start: Array, settings: Settings, tick: Any) ->
         point = kernel.sample(point)
         points.append(point["u"][: settings.kept].numpy(force=True).copy())
         tick()
-    diverging = np.isin(np.arange(1, settings.draws + 1), np.add(kernel.diagnostics()["divergences"], 1))
+    diverging = np.isin(np.arange(settings.draws), kernel.diagnostics()["divergences"])
     return Chains(np.array(points[-settings.draws :]), diverging, np.array(steps[-settings.draws :]))

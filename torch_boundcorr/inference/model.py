@@ -4,7 +4,7 @@ A point holds the map's coordinates, the log scales, the means, the cutpoints' s
 Means are there only if they cannot be integrated out.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..constraints import BoundedCorrCholesky
 from ..priors.diffuse import diffuse_log_prob, rest_powers
 from ..structure import Structure, centre_eigenvalue, pull_inside
 from ..support.dtypes import Array
-from .data import Data, Summary
+from .data import Cells, Data, Summary
 from .ordinal import walk
 from .whitening import Density, Whitening
 
@@ -27,9 +27,11 @@ __all__ = ["Model"]
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Attributes:
-    concentration: η for LKJ, or None for the diffuse prior. The density is det(C)^(η − 1), with no constant.
-    orders: Each (i, j, k, l) for which C[i,j] < C[k,l] costs ½·stiffness·(C[i,j] − C[k,l])².
+    """A prior on a structure, and the likelihood of some data.
+
+    Attributes:
+        concentration: η for LKJ, or None for the diffuse prior. The density is det(C)^(η − 1), with no constant.
+        orders: Each (i, j, k, l) for which C[i,j] < C[k,l] costs ½·stiffness·(C[i,j] − C[k,l])².
     """
 
     data: Data
@@ -37,12 +39,16 @@ class Model:
     concentration: float | None
     method: str = "guarded"
     orders: tuple[tuple[int, int, int, int], ...] = ()
-    stiffness: float = 0.0
+    stiffness: Array = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def transform(self) -> Any:
-        method = self.method if self.structure.num_free else "guarded"
-        return biject_to(BoundedCorrCholesky(self.structure, method))
+        return biject_to(BoundedCorrCholesky(self.structure, self.method))
+
+    @property
+    def rows(self) -> int:
+        """How many the least observed column has."""
+        return int(self.data.overlaps.diagonal().min())
 
     @cached_property
     def continuous(self) -> list[int]:
@@ -56,8 +62,7 @@ class Model:
         return [self.structure.num_free, len(self.continuous), has_means * len(self.continuous), steps]
 
     @cached_property
-    def cells(self) -> tuple[Array, ...]:
-        """The fields of `kernels.walk.Cells`."""
+    def cells(self) -> Cells:
         ordinal, values = list(self.data.categories), self.data.values.T
         counts = np.array([len(self.data.categories[j]) - 1 for j in ordinal])
         codes, firsts = values[ordinal], 2 + (counts.cumsum() - counts)[:, None]
@@ -68,11 +73,11 @@ class Model:
         has_latent[-1] = False
         latent = np.where(has_latent, has_latent.cumsum().reshape(has_latent.shape) - 1, -1)
         arrays = values[self.continuous], below, above, latent, np.isin(np.arange(counts.sum()), firsts - 2)
-        return np.array(self.continuous + ordinal), *map(np.ascontiguousarray, arrays)
+        return Cells(np.array(self.continuous + ordinal), *map(np.ascontiguousarray, arrays))
 
     @cached_property
     def num_latents(self) -> int:
-        return int(self.cells[4].max()) + 1 if self.data.categories else 0
+        return int(self.cells.latent.max(initial=-1)) + 1 if self.data.categories else 0
 
     def cutpoints(self, steps: Tensor) -> list[Tensor]:
         """Each ordinal column's, from its first cutpoint and the logs of its gaps."""
@@ -99,21 +104,18 @@ class Model:
         return np.concatenate([x.numpy(), *steps])
 
     def density(self, whitening: Whitening) -> Density:
-        """In the whitened coordinates. A compiled one should serve one thread alone."""
+        """In the whitened coordinates."""
         if not kernels.can_serve():
             return lambda u: self._pyro_density(whitening, u)
-        from .kernels.density import Cells, Prior, Rows, compiled_density
+        from .kernels.density import Prior, compiled_density
 
         dim, form = self.data.dim, rest_powers(self.structure) if self.concentration is None else None
         is_wishart = self.concentration is None and form is None
         powers = np.arange(dim - 1.0, -1, -1) + 2 * ((self.concentration or 1) - 1) - 2 * (dim + 1) * is_wishart
         orders = np.array(self.orders, dtype=np.int64).reshape(-1, 4)
-        prior = Prior(powers, is_wishart, np.empty((0, 0)) if form is None else form, orders, float(self.stiffness))
-        data = Cells(*self.cells) if self.data.summary is None else Rows(*self.data.summary)
-        return compiled_density(self.transform.codomain.method, self.transform._plan, prior, data, whitening)
-
-    def using(self, method: str) -> "Model":
-        return replace(self, method=method)
+        prior = Prior(powers, is_wishart, np.empty((0, 0)) if form is None else form, orders, self.stiffness)
+        data = self.data.summary or self.cells
+        return compiled_density(self.method, self.transform._plan, prior, data, whitening)
 
     def _pyro_density(self, whitening: Whitening, u: Array) -> tuple[float, Array]:
         from pyro import poutine
@@ -136,7 +138,7 @@ class Model:
     def _prior(self) -> Any:
         from ..distributions import BoundedLKJCholesky
 
-        arguments = self.structure.arguments() | {"method": self.transform.codomain.method}
+        arguments = self.structure.arguments() | {"method": self.method}
         return BoundedLKJCholesky(self.data.dim, concentration=self.concentration or 1.0, **arguments, validate_args=False)
 
     def pyro_model(self) -> None:
@@ -146,34 +148,29 @@ class Model:
         factor = pyro.sample("factor", self._prior)
         if self.concentration is None:
             pyro.factor("diffuse", diffuse_log_prob(factor, self._prior))
-        for i, j, k, n in self.orders:
+        for (i, j, k, n), stiffness in zip(self.orders, self.stiffness.tolist(), strict=True):
             gap = factor[i] @ factor[j] - factor[k] @ factor[n]
-            pyro.factor(f"order {i, j, k, n}", -self.stiffness / 2 * gap.clamp(max=0).square())
+            pyro.factor(f"order {i, j, k, n}", -stiffness / 2 * gap.clamp(max=0).square())
         log_scales, means, steps, latents = (
             pyro.sample(name, ImproperUniform(constraints.real_vector, (), (size,)))
             for name, size in zip(("log_scales", "means", "steps", "latents"), (*self.sizes[1:], self.num_latents), strict=True)
         )  # fmt: skip
         if self.data.summary is None:
-            _, _, _, _, latent, is_first = map(torch.from_numpy, self._signed_cells)
             cuts = torch.cat(self.cutpoints(steps))
             # A flat Dirichlet on the categories' shares, with the Jacobian of the steps.
-            pyro.factor("cutpoints", steps[~is_first].sum() - cuts.square().sum() / 2)
+            pyro.factor("cutpoints", steps[~self.cells.is_first].sum() - cuts.square().sum() / 2)
             pyro.factor("standard normal", -latents.square().sum() / 2)
-            spread = torch.nn.functional.pad(latents, (0, 1))[latent.T]
-            pyro.factor("rows", self.row_weights(factor, log_scales, means, cuts, spread).sum())
+            spread = torch.nn.functional.pad(latents, (0, 1))[self.cells.latent.T]
+            pyro.factor("rows", self.row_weights(factor, log_scales, means, steps, spread).sum())
         elif self.data.count:
             pyro.factor("rows", _normal_likelihood(self.data.summary, factor, log_scales, means))
 
-    @cached_property
-    def _signed_cells(self) -> list[Array]:
-        return [array.astype(np.int64) if array.dtype == np.uint32 else array for array in self.cells]
-
-    def row_weights(self, factor: Tensor, log_scales: Tensor, means: Tensor, cuts: Tensor, latents: Tensor) -> Tensor:
-        order, values, below, above, _, _ = map(torch.from_numpy, self._signed_cells)
-        ends, is_seen = torch.cat([cuts.new_tensor([-np.inf, np.inf]), cuts]), ~values.T.isnan()
+    def row_weights(self, factor: Tensor, log_scales: Tensor, means: Tensor, steps: Tensor, latents: Tensor) -> Tensor:
+        order, values = torch.from_numpy(self.cells.order), torch.from_numpy(self.cells.values)
+        ends, is_seen = torch.cat([steps.new_tensor([-np.inf, np.inf]), *self.cutpoints(steps)]), ~values.T.isnan()
         scores = torch.where(is_seen, (values.T.nan_to_num() - means) / log_scales.exp(), -np.inf)
         root = torch.linalg.cholesky_ex(factor[order] @ factor[order].T).L
-        low, high = (torch.cat([scores, ends[places.T]], -1) for places in (below, above))
+        low, high = (torch.cat([scores, ends[places.T.astype(int)]], -1) for places in (self.cells.below, self.cells.above))
         return walk(low, high, latents, root, len(values))[0] - (is_seen * log_scales).sum(-1)
 
 

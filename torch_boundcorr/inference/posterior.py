@@ -15,7 +15,7 @@ from ..results.summary import summary
 from ..support.dtypes import Array
 from ..support.extras import require
 from ..support.formats import FORMAT, require_known_format
-from .hypotheses import share_that_keeps
+from .regions import share_that_keeps
 
 __all__ = ["Posterior"]
 

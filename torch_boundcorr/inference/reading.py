@@ -16,7 +16,7 @@ from ..tables.sources import is_sequence
 from ..tables.variables import Variables, key
 from .data import Data, from_matrix, from_rows
 
-__all__ = ["PrintedTable", "choose", "listed_names", "open_records", "read_data", "read_rows"]
+__all__ = ["PrintedTable", "as_categories", "choose", "listed_names", "open_records", "read_data", "read_rows"]
 
 _MIN_ROWS, _MAX_CATEGORIES = 3, 30
 # The share of a column's variance that rounding to float32 can leave unexplained.
@@ -94,17 +94,23 @@ def choose(records: Records, places: list[int], ordinal: Any) -> list[Column]:
                 values = np.append([number(c) for c in categories], np.nan)[np.nan_to_num(values, nan=-1).astype(int)]
             categories = None
         elif categories is not None or place in asked or _count_up_to_three(values) == 2:
-            levels = np.unique(values[~np.isnan(values)])
-            if len(levels) > _MAX_CATEGORIES:
-                raise ValueError(
-                    f"the ordinal column {name!r} has {len(levels)} categories, above the limit of {_MAX_CATEGORIES}. "
-                    "Merge some, or fit it as continuous"
-                )
-            shown = [int(level) if level.is_integer() else level for level in levels.tolist()]
-            categories = tuple(shown if categories is None else (categories[code] for code in shown))
-            values = np.where(np.isnan(values), np.nan, levels.searchsorted(values))
+            _, values, categories = as_categories(Column(name, values, categories))
         columns.append(Column(name, values, categories))
     return columns
+
+
+def as_categories(column: Column) -> Column:
+    """With the values that occur numbered from 0."""
+    name, values, categories = column
+    levels = np.unique(values[~np.isnan(values)])
+    if len(levels) > _MAX_CATEGORIES:
+        raise ValueError(
+            f"the ordinal column {name!r} has {len(levels)} categories, above the limit of {_MAX_CATEGORIES}. "
+            "Merge some, or fit it as continuous"
+        )
+    shown = [int(level) if level.is_integer() else level for level in levels.tolist()]
+    labels = tuple(shown if categories is None else (categories[code] for code in shown))
+    return Column(name, np.where(np.isnan(values), np.nan, levels.searchsorted(values)), labels)
 
 
 def _count_up_to_three(values: Array) -> int:
@@ -181,15 +187,13 @@ class PrintedTable:
         if ordinal is not None and ordinal is not False:
             raise ValueError("ordinal columns need the rows themselves, but n= says that data is a table of correlations")
         self.labels, self.matrix, self.spread = read_matrix("data", table)
+        self.width = len(self.matrix)
         if names is not None and (self.labels is None or all(map(str.isdigit, self.labels))):
             is_picked = self.labels is not None and set(names) <= set(self.labels)
             self.labels = self.labels if is_picked else read_names(len(self.matrix), names, {})
 
     def find(self, argument: str, name: Any) -> int:
-        variables = Variables(len(self.matrix), self.labels or tuple(map(str, range(len(self.matrix)))))
-        if (place := variables.find(name)) is None:
-            raise ValueError(f"{argument}: data has no variable {name!r}; {variables.advice(name)}")
-        return place
+        return Variables(self.width, self.labels or tuple(map(str, range(self.width)))).require(name, f"{argument}: ")
 
     def data(self, names: list[str] | None) -> Data:
         places = list(range(len(self.matrix))) if names is None else [self.find("names", name) for name in names]

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import partial
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .. import kernels
+from ..structure import Structure
 from ..support.dtypes import Array
+from ..support.messages import warn
 from ..support.progress import progress
 from ..transforms.registry import is_free_of_dead_ends
 from .engines import Settings, run_nuts
 from .model import Model
-from .whitening import Density, Whitening, ascend, whiten
+from .whitening import MAX_SIZE, Density, Whitening, ascend, find_whitening
 
 __all__ = ["Run", "one_blas_thread", "sample"]
 
@@ -54,36 +56,48 @@ def one_blas_thread() -> Any:
     return blas_threads(2**62, 1)
 
 
+def _has_no_dead_end(structure: Structure) -> bool:
+    """For the sequential map. Known zeros that part the variables into free blocks make none either."""
+    is_linked = ~structure.known | (structure.base != 0)
+    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all() and not structure.restricted[is_linked].any()
+    return bool(are_blocks or is_free_of_dead_ends(structure) or not structure.num_free)
+
+
 def _attempts(model: Model) -> list[tuple[str, float]]:
     """The maps to try, each with its acceptance rate."""
     structure, data = model.structure, model.data
-    if is_free_of_dead_ends(structure):
+    if _has_no_dead_end(structure):
         return [("sequential", 0.8), ("sequential", 0.95)]
-    if structure.num_free > 130 or structure.dim > 30:  # the entropic map would take many minutes
-        return [("guarded", 0.8), ("guarded", 0.95)]
-    # With few rows, or with categories, a posterior reaches the singular matrices, where the guarded map has a wall.
-    is_weak = data.count < 15 + 3 * data.dim or bool(data.categories)
-    return [("guarded", 0.8)] * (not is_weak) + [("entropic", 0.8), ("entropic", 0.95)]
+    # Beyond this size the entropic map would take many minutes.
+    careful = "entropic" if structure.num_free <= 130 and structure.dim <= 30 else "guarded"
+    # With few rows a posterior reaches the singular matrices, where the guarded map has a wall.
+    if model.rows < (15 + 3 * data.dim) * (3 if data.categories else 1) and careful == "entropic":
+        return [("entropic", 0.8), ("entropic", 0.95)]
+    # The guarded map is linear past a partial correlation of 0.95, where the sequential one stays logarithmic.
+    is_collinear = model.rows > 2 * data.dim and 0 < np.linalg.eigvalsh(data.correlations)[0] < 1e-3
+    is_collinear = is_collinear and not (structure.known.any() or structure.tied.any() or data.categories)
+    return [("sequential", 0.8)] * bool(is_collinear) + [("guarded", 0.8), (careful, 0.95 if careful == "guarded" else 0.9)]
 
 
 def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task: str = "sampling") -> Run:
     """The first attempt that does not diverge, or else the last."""
     import os
-    attempts = eval(os.environ["ATT"]) if "ATT" in os.environ else _attempts(model)
-    for method, acceptance in attempts:
+    for method, acceptance in eval(os.environ["ATT"]) if "ATT" in os.environ else _attempts(model):
         with one_blas_thread():
-            run = _attempt(model.using(method), draws, chains, acceptance, rng, task)
+            run = _attempt(replace(model, method=method), draws, chains, acceptance, rng, task)
         if "V" in os.environ: print("   ", method, acceptance, "div", run.diverging.sum(), "steps", run.steps.mean(), "axes", run.whitening.axes.shape)
-        if not run.diverging.any():
+        # Where the rows are fewer than the variables, smaller steps would only take longer.
+        if not run.diverging.any() or (0 < model.rows <= model.data.dim and run.steps.mean() > 100):
             break
         task = "sampling again, after divergences"
     return run
 
 
 def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.random.Generator, task: str) -> Run:
-    import os
-    start, latents = model.start(), rng.standard_normal(model.num_latents)
-    warmup = int(os.environ.get("WARM", 150 if model.data.count > 3 * model.data.dim and not len(latents) else 300))
+    start, latents, dim = model.start(), rng.standard_normal(model.num_latents), model.data.dim
+    # With fewer rows the mode is an all but singular matrix, far from the draws.
+    has_mode = (not model.rows or model.rows > dim + 1) and len(start) <= MAX_SIZE
+    warmup = 150 if has_mode and model.rows > 3 * dim and not len(latents) else 300
     with progress(task, chains * (warmup + draws)) as tick:
 
         def density_in(whitening: Whitening) -> Density:
@@ -97,22 +111,33 @@ def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.r
 
             return held
 
-        whitening, plain = Whitening.about(start), density_in(Whitening.about(0 * start))
-        for _ in range(4):
-            u, value = ascend(density_in(whitening), 0 * start, tolerance=1e-4, limit=100)
-            whitening = whiten(plain, whitening(u), 1e-7 * np.ones(len(start)), tick)
-            density = density_in(whitening)
-            slope = density(0 * start)[1]
-            if "V" in os.environ: print("      mode", value, slope @ slope)
-            if slope @ slope < 1 or len(start) > 1500:
-                break
-        starts = np.empty((chains, len(start) + len(latents)))
-        for chain in range(chains):
-            u = rng.standard_normal(len(start))
-            for _ in range(30):
-                if density(u)[0] > value - 3 * len(u) - 10:
-                    break
-                u /= 2
-            starts[chain] = np.append(u, latents)
-        settings = Settings(draws, warmup, acceptance, int(rng.integers(2**62)), len(start))
-        return Run(model, whitening, *run_nuts(partial(model.density, whitening), starts, settings, tick))
+        whitening, modes = Whitening.about(start), []
+        if has_mode:
+            # Known values and ties that the data dislike can make several modes.
+            may_have_several = model.rows and len(start) < 200 and (model.structure.known | model.structure.tied).any()
+            others = [start + 2 * rng.standard_normal(len(start)) for _ in range(4 if may_have_several else 0)]
+            whitening, modes = find_whitening(density_in, [start, *others])
+        elif model.rows > 2 * dim:
+            whitening = Whitening.about(start + ascend(density_in(whitening), 0 * start, 1e-2, 200)[0])
+        density = model.density(whitening)
+        floor = density(np.append(0 * start, latents))[0] - 3 * len(start) - 10
+
+        def start_of(seed: int) -> Array:
+            """A draw from the normal that fits at the mode, pulled in if it lands far below."""
+            u = np.random.default_rng(seed).standard_normal(len(start))
+            return next((point for k in range(40) if density(point := np.append(u / 2**k, latents))[0] > floor), np.append(0 * u, latents))  # fmt: skip
+
+        # On a few variables, threads lose more in waiting for Python's lock than they gain.
+        is_light = dim <= 6 and not len(latents) and model.method != "entropic"
+        depth = 10 if has_mode or dim <= 12 or model.rows > dim else 8
+        settings = Settings(draws, warmup, chains, acceptance, depth, int(rng.integers(2**62)), len(start), not is_light)
+        run = Run(model, whitening, *run_nuts(density, start_of, settings, tick))
+    for mode in modes:
+        way = (mode - whitening.mode) / whitening.scale**2
+        if not ((run.points() - whitening.mode) @ way > 0.7 * (mode - whitening.mode) @ way).any():
+            warn(
+                "the posterior has a second mode that the chains did not reach, so these draws show only a part of it. "
+                "Bound a correlation to one sign to pick a mode, or loosen the known values and ties"
+            )
+            break
+    return run

@@ -8,16 +8,19 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["Density", "Whitening", "ascend", "whiten"]
+__all__ = ["MAX_SIZE", "Density", "Whitening", "ascend", "find_whitening"]
 
 #: Takes a point to its log density, which may be −inf, and the gradient.
 Density = Callable[[Array], tuple[float, Array]]
 
-# The Hessian is written out up to this size.
-_MAX_SIZE = 5200
+#: Beyond this many coordinates, the Hessian's eigenvectors cost more than they save.
+MAX_SIZE = 2600
 # An axis whose curvature is within this factor of the usual is not worth its cost.
 _ORDINARY = 1.5
-_MAX_AXIS_CELLS = 2**20
+import os
+_MAX_AXIS_CELLS = 2**int(os.environ.get('AX',18))
+# A mode that is no further below the highest than this has a share of the mass that matters.
+_RIVAL = 4.0
 
 
 class Whitening(NamedTuple):
@@ -38,6 +41,10 @@ class Whitening(NamedTuple):
 
     def __call__(self, u: Array) -> Array:
         return self.mode + self.scale * self.stretch(u)
+
+    def log_det(self) -> float:
+        axes = self.axes.astype(np.float64)
+        return np.log(self.scale).sum() + np.linalg.slogdet(np.eye(len(axes)) + self.gains[:, None] * (axes @ axes.T))[1]
 
 
 def ascend(density: Density, point: Array, tolerance: float, limit: int = 400) -> tuple[Array, float]:
@@ -67,20 +74,34 @@ def ascend(density: Density, point: Array, tolerance: float, limit: int = 400) -
     return point, value
 
 
-def whiten(density: Density, mode: Array, steps: Array, tick: Callable[..., Any]) -> Whitening:
-    """From the Hessian at the mode, by differences of the gradient over ``steps``."""
+def find_whitening(density_in: Callable[[Whitening], Density], starts: list[Array]) -> tuple[Whitening, list[Array]]:
+    """At the highest mode that is reached from the starts. Also gives the other modes that are nearly as high."""
+    origin = 0 * starts[0]
+    plain = density_in(Whitening.about(origin))
+    found = sorted((ascend(plain, start, 1e-4, 100) for start in starts), key=lambda end: -end[1])
+    mode = found[0][0]
+    for _ in range(5):  # in whitened coordinates the climb goes on where it had stalled
+        whitening = _whiten(plain, mode)
+        u, value = ascend(density_in(whitening), origin, 1e-4, 100)
+        mode = whitening(u)
+        if u @ u < 4 + len(u) / 10:
+            break
+    # Between two modes there is a valley.
+    rivals = [point for point, own in found[1:] if own > value - _RIVAL and plain((point + mode) / 2)[0] < own - 1]
+    return whitening._replace(mode=mode), rivals
+
+
+def _whiten(density: Density, mode: Array) -> Whitening:
+    """From the Hessian, by differences of the gradient."""
     size = len(mode)
-    if size > _MAX_SIZE:
-        return Whitening.about(mode)
     slope, hessian = density(mode)[1], np.empty((size, size))
     for k in range(size):
         moved = mode.copy()
-        moved[k] += steps[k]
-        hessian[k] = (slope - density(moved)[1]) / steps[k]
-        tick(0)
+        moved[k] += 1e-7
+        hessian[k] = (slope - density(moved)[1]) / 1e-7
     hessian += hessian.T
     curvatures = abs(hessian.diagonal()) / 2
-    scale = curvatures.clip(min=max(1e-12, 1e-9 * np.median(curvatures))) ** -0.5
+    scale = curvatures.clip(min=1e-4) ** -0.5
     hessian *= np.outer(scale, scale / 2)
     curvatures, axes = np.linalg.eigh(hessian)
     # A mode on a kink, or one that was not reached, has axes that curve the wrong way.

@@ -1,4 +1,4 @@
-"""Posterior draws and their constraint, from a tensor or from Pyro's ``MCMC``."""
+"""Posterior draws and their constraint, from a `Posterior`, from a tensor or from Pyro's ``MCMC``."""
 
 from typing import Any
 
@@ -21,6 +21,8 @@ def read_draws(draws: Any, constraint: Any, site: Any = None) -> tuple[Array, St
     """
     if isinstance(constraint, str):
         constraint, site = site, constraint
+    if hasattr(draws, "correlations") and hasattr(draws, "constraint"):  # a Posterior
+        return draws.correlations.numpy(), draws.constraint, 2
     if hasattr(draws, "get_samples"):
         draws, constraint = _from_mcmc(draws, constraint, site)
     elif site is not None:

@@ -38,6 +38,7 @@ class Records:
         labels, self.cells = self._load(data, [name for name in wanted or () if isinstance(name, str)])
         if not self.cells or not len(self.cells[0]):
             raise ValueError("data is empty")
+        self.width = len(self.cells)
         is_counted = labels is None or [key(label) for label in labels] == list(map(str, range(len(labels))))
         is_named = labels is not None and (not is_counted or set(wanted or [None]) <= set(map(str, labels)))
         self.labels = ["" if is_empty(label) else str(label).strip() for label in labels] if is_named else None
@@ -106,9 +107,7 @@ class Records:
     def find(self, argument: str, name: Any) -> int:
         """The place of the column that has this name."""
         labels = self.labels or [str(j) for j in range(len(self.cells))]
-        variables = Variables(len(labels), tuple(labels))
-        if (place := variables.find(name)) is None:
-            raise ValueError(f"{argument}: data has no column {name!r}; {variables.advice(name)}")
+        place = Variables(len(labels), tuple(labels)).require(name, f"{argument}: ")
         if labels.count(labels[place]) > 1:
             raise ValueError(f"data has {labels.count(labels[place])} columns named {labels[place]!r}")
         return place

@@ -70,6 +70,12 @@ class Variables:
     def __contains__(self, label: Any) -> bool:
         return self.find(label) is not None
 
+    def require(self, label: Any, where: str = "") -> int:
+        """`find`, or an error that begins with ``where``."""
+        if (index := self.find(label)) is None:
+            raise ValueError(f"{where}the name {label!r} is unknown; {self.advice(label)}".rstrip("."))
+        return index
+
     def advice(self, label: Any) -> str:
         """What to tell the user about a name that is unknown."""
         if self.names is None:

@@ -18,17 +18,18 @@ from ...transforms.entropic import kernel as entropic
 from ...transforms.entropic import volume_kernel as volume
 from ...transforms.guarded import kernel as guarded
 from ...transforms.sequential import kernel as sequential
-from .normal import Prior, Rows, normal_likelihood, prior_density
-from .walk import Cells, walk_likelihood
+from ..data import Cells, Summary
+from .normal import Prior, normal_likelihood, prior_density
+from .walk import walk_likelihood
 
-__all__ = ["compiled_density"]
+__all__ = ["Prior", "compiled_density"]
 
 
-def compiled_density(method: str, plan: Any, prior: Prior, data: Rows | Cells, whitening: Any) -> Callable[..., Any]:
+def compiled_density(method: str, plan: Any, prior: Prior, data: Summary | Cells, whitening: Any) -> Callable[..., Any]:
     """A function from u to the log density and its gradient."""
     kinds = {"sequential": sequential.Plan, "guarded": guarded.Plan, "entropic": entropic.Plan}
     plans = tuple(plan_arrays(kind, plan) if name == method else None for name, kind in kinds.items())
-    contents = *plans, *((data, None) if isinstance(data, Rows) else (None, data)), prior, tuple(whitening)
+    contents = *plans, *((data, None) if isinstance(data, Summary) else (None, data)), prior, tuple(whitening)
     box = entry_point(_boxed, contents)(contents)
     density: Any = partial(entry_point(_density, box, np.empty(1)), box)
     density.owner = contents

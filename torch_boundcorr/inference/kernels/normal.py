@@ -12,18 +12,9 @@ import numpy as np
 from ...kernels.compiler import helper, inlined
 from ...kernels.dense import cholesky, invert_lower
 from ...support.dtypes import Array
+from ..data import Summary
 
-__all__ = ["Prior", "Rows", "normal_likelihood", "prior_density"]
-
-
-class Rows(NamedTuple):
-    """The fields of `data.Summary`."""
-
-    rows: Array
-    weights: Array
-    starts: Array
-    counts: Array
-    is_missing: Array
+__all__ = ["Prior", "normal_likelihood", "prior_density"]
 
 
 class Prior(NamedTuple):
@@ -34,7 +25,7 @@ class Prior(NamedTuple):
     rest_powers: Array
     #: Each (i, j, k, l) for which C[i,j] < C[k,l] is penalised, and the penalty's stiffness.
     orders: Array
-    stiffness: float
+    stiffness: Array
 
 
 @helper
@@ -47,7 +38,7 @@ def _add_product(left: Array, right: Array, out: Array) -> None:
 
 
 @inlined
-def _complete(data: Rows, precision: Array, z: Array, spread: Array) -> float:
+def _complete(data: Summary, precision: Array, z: Array, spread: Array) -> float:
     """Fill in z, add the missing cells' conditional covariance to ``spread``, and return −½·Σ log det P[M,M]."""
     dim, total = len(precision), 0.0
     gaps, pulls, space = np.empty(dim, np.uint64), np.empty(dim), np.empty((3, dim * dim))
@@ -87,7 +78,7 @@ def _complete(data: Rows, precision: Array, z: Array, spread: Array) -> float:
 
 
 @helper
-def normal_likelihood(data: Rows, factor: Array, inverse: Array, point: Array, factor_grad: Array, grad: Array) -> float:
+def normal_likelihood(data: Summary, factor: Array, inverse: Array, point: Array, factor_grad: Array, grad: Array) -> float:
     """``inverse`` is L⁻¹. ``point`` has the log scales, and then the means if any cell is missing."""
     dim, has_gaps, total, count = len(factor), len(point) > len(factor), 0.0, 0.0
     z, shrink, means = np.empty(data.rows.shape), np.empty(dim), np.zeros(dim)
@@ -143,11 +134,11 @@ def prior_density(prior: Prior, factor: Array, inverse: Array, factor_grad: Arra
         for j in range(i + 1):
             running += slopes[j]
             factor_grad[i, j] += 2.0 * running * factor[i, j]
-    for order in prior.orders:
-        gap = 0.0
+    for n in range(len(prior.orders)):
+        order, gap = prior.orders[n], 0.0
         for k in range(dim):
             gap += factor[order[0], k] * factor[order[1], k] - factor[order[2], k] * factor[order[3], k]
-        pull = -prior.stiffness * min(gap, 0.0)
+        pull = -prior.stiffness[n] * min(gap, 0.0)
         total += 0.5 * pull * gap
         for place in range(4):
             for k in range(dim):

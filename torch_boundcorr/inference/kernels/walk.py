@@ -4,36 +4,23 @@ Rows go in blocks that stay in the cache, and every inner loop runs along a bloc
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...kernels.compiler import helper, kernel
+from ...kernels.compiler import entry_point, helper, kernel
 from ...kernels.dense import cholesky, cholesky_adjoint, fill, matmul
 from ...support.dtypes import Array
+from ..data import Cells
 from .special import exp, log, scaled_tail, tail_quantile
 
-__all__ = ["Cells", "row_weights", "walk_likelihood"]
+__all__ = ["row_weights", "walk_likelihood"]
 
 _BLOCK = 256
 _FAR = 1e100
 _DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
 # What the walk keeps for each cell. After the first two come derivatives, in the ends α and β and in the latent v.
 _E, _LOG_WEIGHT, _E_LOW, _E_HIGH, _E_LATENT, _WEIGHT_LOW, _WEIGHT_HIGH, _LOW, _HIGH, _LATENT = range(10)
-
-
-class Cells(NamedTuple):
-    """The variables stand in the order of the walk, which has the continuous ones first."""
-
-    order: Array
-    #: By variable and row: a continuous value, or NaN.
-    values: Array
-    #: By variable and row: the places of a cell's two ends in (−∞, +∞, the cutpoints), and of its latent, or −1.
-    below: Array
-    above: Array
-    latent: Array
-    #: For each cutpoint, whether it is its variable's first.
-    is_first: Array
 
 
 @helper
@@ -190,10 +177,14 @@ def walk_likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Arra
     return total
 
 
+def row_weights(*arguments: Any) -> Array:
+    return entry_point(_row_weights, *arguments)(*arguments)
+
+
 @kernel
-def row_weights(cells: Cells, factor: Array, margins: Array, latents: Array, out: Array) -> None:
+def _row_weights(cells: Cells, factor: Array, margins: Array, latents: Array) -> Array:
     """Each row's log weight. ``margins`` has the log scales, the means and the cutpoints' steps."""
-    dim = len(factor)
+    dim, out = len(factor), np.empty(cells.latent.shape[1])
     root, tapes = np.empty((dim, dim)), np.empty((dim, 10 * _BLOCK))
     is_valid = _reordered_root(factor, cells.order, np.empty((dim, dim)), root)
     ends = _ends(margins[2 * len(cells.values) :], cells.is_first)
@@ -205,3 +196,4 @@ def row_weights(cells: Cells, factor: Array, margins: Array, latents: Array, out
         for k in range(dim):
             for i in range(size):
                 block[i] += tapes[k, _LOG_WEIGHT * _BLOCK + i]
+    return out

@@ -23,7 +23,7 @@ from ...support.progress import progress
 from ...transforms import EntropicCorrCholeskyTransform
 from ..sampling.chain import Chains
 
-__all__ = ["Estimate", "estimate"]
+__all__ = ["Estimate", "estimate", "solve_bridge"]
 
 _CHAINS = 256
 _MIN_ROUNDS = 8
@@ -88,9 +88,11 @@ def _share(excess: Array) -> Array:
     return np.exp(-np.logaddexp(0, -excess))
 
 
-def _solve(rounds: Array) -> Estimate:
-    """With equal counts, the best bridge has mean σ(log Z − own) = mean σ(proposed − log Z)."""
-    own, log_dets, proposed = rounds.swapaxes(0, 1)
+def solve_bridge(own: Array, proposed: Array) -> tuple[float, float]:
+    """log Z and its error, from log(target/normal) at draws from each. The columns of ``own`` are independent.
+
+    With equal counts, the best bridge has mean σ(log Z − own) = mean σ(proposed − log Z).
+    """
     value = float(np.median(own))
     for _ in range(200):
         from_law, from_normal = _share(value - own), _share(proposed - value)
@@ -98,8 +100,8 @@ def _solve(rounds: Array) -> Estimate:
         value += change
         if abs(change) < 1e-9:
             break
-    variance = from_law.mean(0).var(ddof=1) / _CHAINS + from_normal.var() / from_normal.size
-    return Estimate(value, math.sqrt(variance) / from_law.mean(), float(log_dets.mean()))
+    variance = from_law.mean(0).var(ddof=1) / own.shape[1] + from_normal.var() / from_normal.size
+    return value, math.sqrt(variance) / from_law.mean()
 
 
 @lru_cache(maxsize=1024)
@@ -120,7 +122,8 @@ def _estimate(structure: Structure, concentration: float, tolerance: float) -> E
             while len(rounds) < goal:
                 rounds.append(bridge.round())
                 tick()
-            result = _solve(np.array(rounds))
+            own, log_dets, proposed = np.swapaxes(rounds, 0, 1)
+            result = Estimate(*solve_bridge(own, proposed), float(log_dets.mean()))
             if result.error <= tolerance or goal >= bridge.max_rounds:
                 return result
             goal = min(bridge.max_rounds, math.ceil(goal * min(2, 1.1 * (result.error / tolerance) ** 2)))

@@ -11,7 +11,7 @@ from .rejection import fill_by_rejection
 __all__ = ["sample_factors"]
 
 
-def sample_factors(structure: Structure, concentration: Tensor) -> Tensor:
+def sample_factors(structure: Structure, concentration: Tensor, rng: np.random.Generator | None = None) -> Tensor:
     """One Cholesky factor for each η in ``concentration``, in float64 on the CPU.
 
     Draws are exact where rejection is cheap. Each of the others is the end of a Markov chain of its own.
@@ -20,7 +20,7 @@ def sample_factors(structure: Structure, concentration: Tensor) -> Tensor:
     if not structure.num_free:
         return tensors_of(structure).centre_factor.expand(shape).clone()
     # Seeding from torch's generator puts the draws under torch.manual_seed.
-    rng = np.random.default_rng(torch.randint(2**62, (2,), device="cpu").tolist())
+    rng = rng or np.random.default_rng(torch.randint(2**62, (2,), device="cpu").tolist())
     concentrations = concentration.detach().cpu().double().numpy().ravel()
     if not (np.isfinite(concentrations) & (concentrations > 0)).all():
         raise ValueError(f"concentration must be positive and finite, but is {concentration}")
