@@ -65,7 +65,10 @@ def print_row(name: str, paper: Path | None) -> None:
     speed = statistics.median(result.speed for result in own)
     gap = (abs(own[0].draws.mean((0, 1)) - other.draws.mean((0, 1))) / other.draws.std((0, 1))).max()
     divergences = f"{sum(result.divergences for result in own)}, {other.divergences}"
-    print(f"| {name} | {speed:,.0f} | {other.speed:,.1f} | {speed / other.speed:.1f} | {divergences} | {gap:.2f} |", flush=True)
+    print(
+        f"| {name} | {speed:,.0f} | {other.speed:,.1f} | {speed / other.speed:.1f} | {divergences} | {gap:.2f} |",
+        flush=True,
+    )
     if paper and rows.dtype.kind == "f" and rows.shape[1] <= 25:
         appendix = theirs(rows, lower, chains, 1, paper)
         ratio = appendix.seconds / appendix.gradients / (other.seconds / other.gradients)

@@ -53,7 +53,9 @@ def start_at(correlations: Array, lower: float) -> Array:
     dim = len(correlations)
     constraint = bc.bounded_corr_cholesky(dim, lower, method="sequential")
     inside = bc.bounded_corr_cholesky(dim, lower + 0.02)
-    x = torch.distributions.biject_to(constraint).inv(bc.nearest(torch.tensor(correlations), inside, min_eigenvalue=0.01))
+    x = torch.distributions.biject_to(constraint).inv(
+        bc.nearest(torch.tensor(correlations), inside, min_eigenvalue=0.01)
+    )
     return x.numpy()
 
 
@@ -81,7 +83,9 @@ def run(program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, 
 def _appendix(paper: Path) -> str:
     """The functions in the appendix of the paper's LaTeX source, behind the signature that the programs call."""
     listing = paper.read_text().partition("functions {")[2].partition(" data {")[0].rpartition("}")[0]
-    return listing + """
+    return (
+        listing
+        + """
     matrix by_appendix_lp(vector x, int dim, real lb, real ub) {
       vector[dim - 1] first;
       vector[choose(dim - 1, 2)] off;
@@ -90,3 +94,4 @@ def _appendix(paper: Path) -> str:
       return cholesky_corr_constrain_lp(first, off, lb, ub);
     }
     """
+    )

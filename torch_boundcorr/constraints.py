@@ -228,7 +228,9 @@ class BoundedCorrMatrix(StructuredConstraint):
 
 
 def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
-    """The constraint, or the support of a prior."""
+    """The constraint, the support of a prior, or that of a posterior."""
+    if isinstance(getattr(constraint, "constraint", None), StructuredConstraint):
+        constraint = constraint.constraint
     if isinstance(constraint, Distribution):
         while not isinstance(constraint.support, StructuredConstraint) and hasattr(constraint, "base_dist"):
             constraint = constraint.base_dist  # as under to_event

@@ -21,17 +21,26 @@ __all__ = ["nearest"]
 _STIFFNESS = 1e12
 
 
-def nearest(matrix: Any, constraint: Any = None, *, weights: Any = None, min_eigenvalue: float = 1e-8) -> Any:
+def nearest(
+    matrix: Any,
+    constraint: Any = None,
+    *,
+    weights: Any = None,
+    min_eigenvalue: float = 1e-8,
+    keep_diagonal: bool = False,
+) -> Any:
     """The allowed C that minimises Σ W_ij·(C_ij − A_ij)², with no eigenvalue below ``min_eigenvalue``.
 
     A blank in A has weight 0. Where blanks leave a choice, C has the largest determinant. An allowed matrix comes
     back unchanged. No gradient flows through the result.
 
     Args:
-        matrix: A: any table that ``lower`` could be, or a batch of matrices. Its diagonal is ignored.
+        matrix: A: any table that ``lower`` could be, or a batch of matrices. A diagonal that is not 1 gets a warning.
         constraint: A constraint or a prior. None allows every correlation matrix.
         weights: W: a table or a batch of them, with no negative entry. An entry that it leaves out has weight 1.
         min_eigenvalue: From 0 to 1. It is raised, if need be, to what the result's dtype can hold.
+        keep_diagonal: True if A is a covariance matrix. It is scaled to correlations, repaired, and scaled back.
+            The constraint, the weights and ``min_eigenvalue`` apply to the correlations.
 
     Returns:
         What the constraint describes, a factor or a matrix, in the order of its variables. It passes ``check``.
@@ -44,7 +53,7 @@ def nearest(matrix: Any, constraint: Any = None, *, weights: Any = None, min_eig
     if isinstance(min_eigenvalue, bool) or not (isinstance(min_eigenvalue, numbers.Real) and 0 <= min_eigenvalue <= 1):
         raise ValueError(f"min_eigenvalue must be a number from 0 to 1, but is {min_eigenvalue!r}")
     constraint = None if constraint is None else require_constraint(constraint, StructuredConstraint)
-    reader, targets = read_targets(matrix, constraint)
+    reader, targets, scales = read_targets(matrix, constraint, keep_diagonal)
     stated = read_weights(weights, reader, np.isnan(targets))
     try:
         targets, stated = np.broadcast_arrays(targets, stated)
@@ -67,6 +76,8 @@ def nearest(matrix: Any, constraint: Any = None, *, weights: Any = None, min_eig
                 found, gap = _nearest_one(structure, target, weight, floor, tick)
                 results[index] = step_inside(found, inner, floor)
                 report("nearest", max(gap, abs(results[index] - found).max()))
+    if keep_diagonal:
+        results *= scales[..., None] * scales[..., None, :]
     return in_kind(as_value(results, constraint, dtype), matrix, reader.names)
 
 

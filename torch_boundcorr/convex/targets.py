@@ -11,6 +11,7 @@ from ..support.dtypes import Array
 from ..support.messages import entry_name, warn
 from ..tables import CORRELATION, EntryReader, Grid, Pairs, read_names, read_standalone, read_table
 from ..tables.cells import number
+from ..tables.placing import numbers_in
 from ..tables.sources import is_sequence
 from ..tables.variables import Variables
 
@@ -48,31 +49,61 @@ def _require(reader: EntryReader, argument: str, values: Array, is_bad: Array, d
         raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, but must be {demand}")
 
 
-def read_targets(given: Any, constraint: StructuredConstraint | None) -> tuple[EntryReader, Array]:
-    """A reader for the variables, and each entry's target, or NaN, with the batch's axes first."""
+def read_targets(
+    given: Any, constraint: StructuredConstraint | None, is_scaled: bool
+) -> tuple[EntryReader, Array, Array]:
+    """A reader for the variables, each entry's target, or NaN, and the scales. The batch's axes come first.
+
+    If ``is_scaled``, the tables are covariances, and the targets their correlations.
+    """
     shape, tables = _unbatched("matrix", given)
+    first: Any = None
     if constraint is not None:
         dim, names = constraint.dim, constraint.names
         if names is None and tables:
-            names = read_names(dim, None, {"matrix": read_table("matrix", tables[0], _TARGET, Variables(dim, None))})
+            first = read_table("matrix", tables[0], _TARGET, Variables(dim, None))
+            names = read_names(dim, None, {"matrix": first})
         reader = EntryReader(dim, names)
     else:
-        reader = read_standalone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)[0]
-    targets = np.empty((len(tables), reader.size))
+        reader, first, _ = read_standalone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)
+    targets, scales = np.empty((len(tables), reader.size)), np.ones((len(tables), reader.dim))
     for position, item in enumerate(tables):
         argument = f"matrix{list(map(int, np.unravel_index(position, shape))) if shape else ''}"
-        table = _unfactored(argument, read_table(argument, item, _TARGET, reader), constraint)
+        is_read = not position and isinstance(first, Grid) and reader.names is not None
+        table = _unfactored(argument, first if is_read else read_table(argument, item, _TARGET, reader), constraint)
         values = targets[position] = reader.values(argument, table, _TARGET)
         _require(reader, argument, values, np.isinf(values), "finite, or NaN for a blank")
-        if (abs(values) >= 10).any():
+        if is_scaled:
+            scales[position] = _scales(argument, reader)
+            targets[position] /= scales[position, reader.rows] * scales[position, reader.columns]
+        elif (abs(values) >= 10).any():
             entry = int(np.nan_to_num(abs(values)).argmax())
             reader.caution(
                 argument,
                 "size",
                 f": entry {reader.name(entry)} is {values[entry]}. Is it a percentage or a covariance?",
             )
+        if not is_scaled:
+            _check_ignored(argument, table, reader)
     reader.issue_warnings()
-    return reader, targets.reshape(*shape, reader.size)
+    return reader, targets.reshape(*shape, reader.size), scales.reshape(*shape, reader.dim)
+
+
+def _check_ignored(argument: str, table: Any, reader: EntryReader) -> None:
+    """Zeros on the diagonal are padding if a triangle of zeros goes with them."""
+    diagonal, cells = reader.diagonal, getattr(table, "cells", np.zeros((1, 1)))
+    is_off = abs(diagonal - 1) > 1e-5
+    if not is_off.any():
+        return
+    numbers, k = np.nan_to_num(numbers_in(cells.ravel()).reshape(cells.shape)), int(is_off.argmax())
+    is_triangle = not (np.triu(numbers, 1).any() and np.tril(numbers, -1).any())
+    found = f"has {diagonal[k]:.6g} on its diagonal at {entry_name(k, k, reader.names)}"
+    if is_triangle and (diagonal < 0).any():
+        raise ValueError(f"{argument} {found}. If it is a triangle without its diagonal, give each variable a label")
+    if not (is_triangle and not np.nan_to_num(diagonal).any()):
+        reader.warnings.pop(f"{argument} diagonal", None)
+        advice = "it looks like a covariance matrix, or a triangle without its diagonal. For covariances, pass keep_diagonal=True"
+        reader.caution("matrix", "diagonal", f"{found}, which is ignored: {advice}")
 
 
 def read_matrix(argument: str, given: Any) -> tuple[tuple[str, ...] | None, Array, Array]:
@@ -91,7 +122,9 @@ def _scales(argument: str, reader: EntryReader) -> Array:
     if np.isin(np.nan_to_num(diagonal, nan=1), 1).all() or not np.nan_to_num(diagonal).any():
         return np.ones(reader.dim)
     for k in np.flatnonzero(~((diagonal > 0) & (diagonal < np.inf)))[:1]:
-        raise ValueError(f"{argument}: the variance {entry_name(k, k, reader.names)} is {diagonal[k]}, but must be positive")
+        raise ValueError(
+            f"{argument}: the variance {entry_name(k, k, reader.names)} is {diagonal[k]}, but must be positive"
+        )
     return np.sqrt(diagonal)
 
 

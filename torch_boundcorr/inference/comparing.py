@@ -11,8 +11,8 @@ from ..support.extras import require
 from ..support.internals import making_constants
 from ..support.messages import warn
 from ..tables.cells import is_empty
-from ..tables.columns import Column, texts_of
 from ..tables.variables import Variables, key
+from .columns import Column, texts_of
 from .data import Data, no_data
 from .fitting import generator, read_concentration
 from .hypotheses import Correlation, Hypothesis, parse, split
@@ -74,7 +74,9 @@ def compare(
         rest = _rest(laws, [region for region in regions if region.equalities == whole])
     labels, (logs, errors) = texts + [_REST] * len(rest), np.transpose(rows + rest)
     if extreme := [label for label, value in zip(labels, logs, strict=True) if abs(value) > _MAX_LOG]:
-        warn(f"bayes_factor is only a bound for {extreme}, past which a float cannot go. log_bayes_factor is the estimate")
+        warn(
+            f"bayes_factor is only a bound for {extreme}, past which a float cannot go. log_bayes_factor is the estimate"
+        )
     from ..whole_frame import WholeFrame
 
     columns = {

@@ -20,7 +20,6 @@ from .whitening import Density
 __all__ = ["Chains", "Settings", "run_nuts"]
 
 
-
 class Settings(NamedTuple):
     draws: int
     warmup: int
@@ -59,7 +58,9 @@ def _advise() -> None:
     )
 
 
-def run_nuts(density: Density, start_of: Callable[[int], Array], settings: Settings, tick: Callable[..., Any]) -> Chains:
+def run_nuts(
+    density: Density, start_of: Callable[[int], Array], settings: Settings, tick: Callable[..., Any]
+) -> Chains:
     """``start_of`` takes a seed to a chain's start. ``tick`` is told of each transition."""
     if kernels.can_serve() and _nutpie() is not None:
         return _with_nutpie(density, start_of, settings, tick)

@@ -92,13 +92,17 @@ def _likelihood(model: Model, copies: int, rng: np.random.Generator) -> Callable
 
     def likelihood(point: Array) -> float:
         # Folding the unit interval in two makes the integrand periodic.
-        uniforms = (sobol + torch.from_numpy(rng.random((data.dim, len(data.values), 1)))).frac_().mul_(2).sub_(1).abs_()
+        uniforms = (
+            (sobol + torch.from_numpy(rng.random((data.dim, len(data.values), 1)))).frac_().mul_(2).sub_(1).abs_()
+        )
         latents = torch.special.ndtri(uniforms.clamp_(1e-15, 1 - 1e-15)).flatten(1)
         factor, margins = model.transform(torch.from_numpy(point[:first])), point[first:]
         if kernels.can_serve():
             from .kernels.walk import row_weights
 
-            weights = torch.from_numpy(row_weights(repeated.cells, factor.numpy(), margins, latents.numpy()[has_latent]))
+            weights = torch.from_numpy(
+                row_weights(repeated.cells, factor.numpy(), margins, latents.numpy()[has_latent])
+            )
         else:
             weights = repeated.row_weights(factor, *torch.from_numpy(margins).split(model.sizes[1:]), latents.T)
         return (weights.view(-1, copies).logsumexp(1) - math.log(copies)).sum().item()

@@ -1,9 +1,9 @@
 """Parse hypotheses about correlations. Nothing in them is ever evaluated.
 
-    hypothesis = statement {"&" statement}
-    statement  = side comparison side {comparison side}, which may stand in brackets
-    side       = term | "(" term {"," term} ")"
-    term       = number | (name ("~" | "~~") name | name"_with_"name) ["[" label "]"]
+hypothesis = statement {"&" statement}
+statement  = side comparison side {comparison side}, which may stand in brackets
+side       = term | "(" term {"," term} ")"
+term       = number | (name ("~" | "~~") name | name"_with_"name) ["[" label "]"]
 """
 
 import re
@@ -146,7 +146,9 @@ class _Parser:
         elif "_with_" in name:
             pair = self.found(token, self.joined, name)
         else:
-            self.fail(token, f"{name!r} is no correlation such as a~b, nor a number. Put backticks round an awkward name")
+            self.fail(
+                token, f"{name!r} is no correlation such as a~b, nor a number. Put backticks round an awkward name"
+            )
         if pair[0] == pair[1]:
             self.fail(token, "a variable's correlation with itself is always 1")
         label = self.take("label")

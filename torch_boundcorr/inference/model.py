@@ -139,7 +139,9 @@ class Model:
         from ..distributions import BoundedLKJCholesky
 
         arguments = self.structure.arguments() | {"method": self.method}
-        return BoundedLKJCholesky(self.data.dim, concentration=self.concentration or 1.0, **arguments, validate_args=False)
+        return BoundedLKJCholesky(
+            self.data.dim, concentration=self.concentration or 1.0, **arguments, validate_args=False
+        )
 
     def pyro_model(self) -> None:
         import pyro
@@ -170,7 +172,9 @@ class Model:
         ends, is_seen = torch.cat([steps.new_tensor([-np.inf, np.inf]), *self.cutpoints(steps)]), ~values.T.isnan()
         scores = torch.where(is_seen, (values.T.nan_to_num() - means) / log_scales.exp(), -np.inf)
         root = torch.linalg.cholesky_ex(factor[order] @ factor[order].T).L
-        low, high = (torch.cat([scores, ends[places.T.astype(int)]], -1) for places in (self.cells.below, self.cells.above))
+        low, high = (
+            torch.cat([scores, ends[places.T.astype(int)]], -1) for places in (self.cells.below, self.cells.above)
+        )
         return walk(low, high, latents, root, len(values))[0] - (is_seen * log_scales).sum(-1)
 
 

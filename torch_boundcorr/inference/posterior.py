@@ -111,7 +111,10 @@ class Posterior:
         state, constraint, (effective, r_hat) = self._state, self.constraint, self._diagnostics
         chains, draws, count = state["free"].shape
         prior = "the diffuse prior" if state["concentration"] is None else f"LKJ({state['concentration']:g})"
-        lines = [f"Posterior of {constraint.dim} variables from {state['rows']:,} rows, under {prior}", *self._columns()]
+        lines = [
+            f"Posterior of {constraint.dim} variables from {state['rows']:,} rows, under {prior}",
+            *self._columns(),
+        ]
         if count:
             lines += ["", *self._table()]
         if known := int(constraint._structure.known.sum()) // 2:

@@ -9,12 +9,12 @@ from ..support.dtypes import Array
 from ..support.messages import entry_name, warn
 from ..support.sizes import read_dim, read_integer
 from ..tables.cells import is_blank, number
-from ..tables.columns import Column, is_number, texts_of
 from ..tables.names import read_names
-from ..tables.records import Records
 from ..tables.sources import is_sequence
 from ..tables.variables import Variables, key
+from .columns import Column, is_number, texts_of
 from .data import Data, from_matrix, from_rows
+from .records import Records
 
 __all__ = ["PrintedTable", "as_categories", "choose", "listed_names", "open_records", "read_data", "read_rows"]
 
@@ -36,7 +36,9 @@ def read_data(data: Any, names: Any, n: Any, ordinal: Any) -> Data:
         return PrintedTable(data, names, n, ordinal).data(names)
     records = open_records(data, names)
     places = records.variables() if names is None else [records.find("names", name) for name in names]
-    return read_rows(choose(records, places, ordinal), names or (records.labels and [records.labels[j] for j in places]))
+    return read_rows(
+        choose(records, places, ordinal), names or (records.labels and [records.labels[j] for j in places])
+    )
 
 
 def open_records(data: Any, names: list[str] | None) -> Records:
@@ -141,7 +143,9 @@ def read_rows(columns: list[Column], names: Any) -> Data:
     if data.summary is not None and not data.missing:
         _require_independent(data, data.correlations, data.count, continuous)
     else:
-        cells = data.values.T if categories else np.where(np.isnan([c.values[is_used] for c in columns]), np.nan, values)
+        cells = (
+            data.values.T if categories else np.where(np.isnan([c.values[is_used] for c in columns]), np.nan, values)
+        )
         _require_independent_where_seen(data, cells, continuous)
     return data
 
@@ -185,7 +189,9 @@ class PrintedTable:
     def __init__(self, table: Any, names: list[str] | None, n: Any, ordinal: Any) -> None:
         self.count = read_integer("n", int(n) if isinstance(n, float) and n.is_integer() else n, _MIN_ROWS)
         if ordinal is not None and ordinal is not False:
-            raise ValueError("ordinal columns need the rows themselves, but n= says that data is a table of correlations")
+            raise ValueError(
+                "ordinal columns need the rows themselves, but n= says that data is a table of correlations"
+            )
         self.labels, self.matrix, self.spread = read_matrix("data", table)
         self.width = len(self.matrix)
         if names is not None and (self.labels is None or all(map(str.isdigit, self.labels))):

@@ -59,7 +59,9 @@ def one_blas_thread() -> Any:
 def _has_no_dead_end(structure: Structure) -> bool:
     """For the sequential map. Known zeros that part the variables into free blocks make none either."""
     is_linked = ~structure.known | (structure.base != 0)
-    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all() and not structure.restricted[is_linked].any()
+    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all() and not structure.restricted[
+        is_linked
+    ].any()
     return bool(are_blocks or is_free_of_dead_ends(structure) or not structure.num_free)
 
 
@@ -76,18 +78,19 @@ def _attempts(model: Model) -> list[tuple[str, float]]:
     # The guarded map is linear past a partial correlation of 0.95, where the sequential one stays logarithmic.
     is_collinear = model.rows > 2 * data.dim and 0 < np.linalg.eigvalsh(data.correlations)[0] < 1e-3
     is_collinear = is_collinear and not (structure.known.any() or structure.tied.any() or data.categories)
-    return [("sequential", 0.8)] * bool(is_collinear) + [("guarded", 0.8), (careful, 0.95 if careful == "guarded" else 0.9)]
+    return [("sequential", 0.8)] * bool(is_collinear) + [
+        ("guarded", 0.8),
+        (careful, 0.95 if careful == "guarded" else 0.9),
+    ]
 
 
 def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task: str = "sampling") -> Run:
     """The first attempt that does not diverge, or else the last."""
-    import os
-    for method, acceptance in eval(os.environ["ATT"]) if "ATT" in os.environ else _attempts(model):
+    for method, acceptance in _attempts(model):
         with one_blas_thread():
             run = _attempt(replace(model, method=method), draws, chains, acceptance, rng, task)
-        if "V" in os.environ: print("   ", method, acceptance, "div", run.diverging.sum(), "steps", run.steps.mean(), "axes", run.whitening.axes.shape)
         # Where the rows are fewer than the variables, smaller steps would only take longer.
-        if not run.diverging.any() or (0 < model.rows <= model.data.dim and run.steps.mean() > 100):
+        if not run.diverging.any() or (0 < model.rows <= model.data.dim and run.steps.mean() > 50):
             break
         task = "sampling again, after divergences"
     return run
@@ -130,7 +133,9 @@ def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.r
         # On a few variables, threads lose more in waiting for Python's lock than they gain.
         is_light = dim <= 6 and not len(latents) and model.method != "entropic"
         depth = 10 if has_mode or dim <= 12 or model.rows > dim else 8
-        settings = Settings(draws, warmup, chains, acceptance, depth, int(rng.integers(2**62)), len(start), not is_light)
+        settings = Settings(
+            draws, warmup, chains, acceptance, depth, int(rng.integers(2**62)), len(start), not is_light
+        )
         run = Run(model, whitening, *run_nuts(density, start_of, settings, tick))
     for mode in modes:
         way = (mode - whitening.mode) / whitening.scale**2

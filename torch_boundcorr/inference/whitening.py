@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,9 @@ Density = Callable[[Array], tuple[float, Array]]
 MAX_SIZE = 2600
 # An axis whose curvature is within this factor of the usual is not worth its cost.
 _ORDINARY = 1.5
-import os
-_MAX_AXIS_CELLS = 2**int(os.environ.get('AX',18))
+
+# The axes stay in the cache, and cost less than the gradient.
+_MAX_AXIS_CELLS = 2**17
 # A mode that is no further below the highest than this has a share of the mass that matters.
 _RIVAL = 4.0
 
@@ -44,7 +45,9 @@ class Whitening(NamedTuple):
 
     def log_det(self) -> float:
         axes = self.axes.astype(np.float64)
-        return np.log(self.scale).sum() + np.linalg.slogdet(np.eye(len(axes)) + self.gains[:, None] * (axes @ axes.T))[1]
+        return (
+            np.log(self.scale).sum() + np.linalg.slogdet(np.eye(len(axes)) + self.gains[:, None] * (axes @ axes.T))[1]
+        )
 
 
 def ascend(density: Density, point: Array, tolerance: float, limit: int = 400) -> tuple[Array, float]:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..support.dtypes import Array
 from ..support.extras import require
@@ -12,7 +11,6 @@ from .diagnostics import MIN_LENGTH, diagnostics
 from .draws import labels_of, read_draws
 
 __all__ = ["require_prob", "summary"]
-
 
 
 def require_prob(prob: float) -> None:
@@ -62,5 +60,3 @@ def _table(pandas: Any, matrices: Array, constraint: Any, prob: float) -> Any:
         table["n_eff"], table["r_hat"] = np.where(is_known, np.nan, diagnostics(chains))
     index = [rows, columns] if constraint.names is None else [labels[rows], labels[columns]]
     return WholeFrame(table, index=pandas.MultiIndex.from_arrays(index, names=["row", "column"]))
-
-

@@ -20,6 +20,7 @@ from ..tables import (
 )
 from ..tables.cells import CellError, number
 from .core import Structure
+from ..tables.names import names_in
 from .ties import listed_ties, merge_ties, read_ties
 
 __all__ = ["Entries", "Groups", "Names", "read_structure"]
@@ -60,7 +61,11 @@ def read_structure(
         kinds = _KINDS | {"groups": tie_kind()}
         tables = {name: read_table(name, given, kinds[name], Variables(dim, None)) for name, given in arguments.items()}
     reader = EntryReader(dim, read_names(dim, names, tables))
-    low, high = _entry_intervals(reader, lower, upper, fixed)
+    # A matrix that has shown the names keeps the shape that it showed.
+    shown = {name: table for name, table in tables.items() if len(names_in(table) or ()) == dim}
+    low, high = _entry_intervals(
+        reader, shown.get("lower", lower), shown.get("upper", upper), shown.get("fixed", fixed)
+    )
     leader = merge_ties(reader.size, read_ties(reader, groups))
     if warnings is not None:
         warnings += reader.warnings.values()

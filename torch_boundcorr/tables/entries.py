@@ -19,13 +19,13 @@ class EntryReader(Variables):
     """Reads tables for a matrix of one size. An entry is its position in the strict lower triangle, by rows."""
 
     dim: int
+    #: That of the latest table, with NaN where it holds no number.
+    diagonal: Array
 
     def __init__(self, dim: int, names: tuple[str, ...] | None) -> None:
         super().__init__(dim, names)
         self.rows, self.columns = entries_below(dim)
         self.size = len(self.rows)
-        #: That of the latest table, with NaN where it holds no number.
-        self.diagonal = np.full(dim, np.nan)
 
     def name(self, entry: int) -> str:
         return entry_name(self.rows[entry], self.columns[entry], self.names)
@@ -48,6 +48,7 @@ class EntryReader(Variables):
         Args:
             forms: For an error, what else the argument may be.
         """
+        self.diagonal = np.full(self.dim, np.nan)
         if isinstance(table, Pairs):
             return self._from_pairs(argument, table, kind)
         if isinstance(table, Grid):
@@ -90,10 +91,9 @@ class EntryReader(Variables):
         return self._folded(argument, cells.ravel(), i, j, kind, [rows, columns, np.arange(self.dim)])
 
     def _folded(self, argument: str, cells: Array, i: Array, j: Array, kind: Kind, orders: list[Array]) -> Array:
-        matrix, diagonal = np.full((self.dim, self.dim), np.nan), np.full(self.dim, np.nan)
+        matrix, diagonal = np.full((self.dim, self.dim), np.nan), self.diagonal
         is_given = np.zeros(matrix.shape, dtype=bool)
         diagonal[i[i == j]] = numbers_in(cells[i == j])
-        self.diagonal = diagonal
         below_first = np.concatenate([np.flatnonzero(i > j), np.flatnonzero(i < j)])
         cells, i, j = cells[below_first], i[below_first], j[below_first]
         values = self._parsed(argument, cells, i, j, kind)

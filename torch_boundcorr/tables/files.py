@@ -4,9 +4,11 @@ import codecs
 import csv
 import io
 import os
+import random
 import re
 import zipfile
 from functools import lru_cache
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +32,8 @@ class Limits(NamedTuple):
 # A dim 500 table has 250,000 cells, or as many rows in long form.
 TABLE_LIMITS = Limits(32 * 2**20, 300_000, 2_000, 3_000_000)
 DATA_LIMITS = Limits(2**30, 5_000_000, 20_000, 50_000_000)
+# No matrix has more lines than this, with its labels and notes. A longer table is judged by a sample of its rows.
+_MAX_LINES, _SAMPLE = 560, 3000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -73,6 +77,19 @@ def _require_small_grid(where: str, height: int, width: int, limits: Limits) -> 
     _require_small(where, height, limits.rows, "rows")
     _require_small(where, width, limits.columns, "columns")
     _require_small(where, height * width, limits.cells, "cells")
+
+
+def _require_matrix(where: str, rows: list[Any], count: int) -> None:
+    """A long table must be in long form, with two columns that make distinct pairs of few labels, or be in layers."""
+    width = int(np.median([len(row) for row in rows] or 0))
+    is_tall, columns = count > _MAX_LINES, list(zip(*([*row[:8], *[""] * 8][:8] for row in rows), strict=True))[:width]
+    is_layered = count < 3 * width + 60 and any(1 < len(set(column)) < 8 and not str(max(column, key=str))[:1].isdigit() for column in columns[1:3])  # fmt: skip
+    labels = {
+        pair: len({*columns[pair[0]], *columns[pair[1]]}) for pair in combinations(range(len(columns) * is_tall), 2)
+    }
+    is_long = any(count <= 2 * size**2 and size < _MAX_LINES for size in labels.values())
+    if width > _MAX_LINES or (is_tall and not is_layered and not (is_long and width < 50)):
+        raise ValueError(f"{where} has {count:,} or more rows of about {width:,} cells, which make no matrix of up to 500 variables")  # fmt: skip
 
 
 def padded(rows: list[Any]) -> Any:
@@ -119,9 +136,16 @@ def _read_text(where: str, text: str, limits: Limits) -> Any:
         separator = _separator(text)
     if not text.strip():
         return padded([])
+    text = re.sub(r'(?<![^\n,;\t|])=(?=")', "", text) if '="' in text else text  # Stata wraps each cell in ="..."
     lines = [line.strip() if separator == " " else line for line in text.split("\n")]
     width = 1 + max(len(line.split()) - 1 if separator == " " else line.count(separator) for line in lines)
     _require_small_grid(where, len(lines), width, limits)
+    if limits is TABLE_LIMITS:
+        filled = [line for line in lines if line.strip(separator + " ")]
+        sample = random.Random(0).sample(filled, min(len(filled), _SAMPLE))
+        _require_matrix(
+            where, [line.rstrip(separator).split(separator.strip(" ") or None) for line in sample], len(filled)
+        )
     if separator == " ":
         counts = [len(fields) for fields in csv.reader(lines, delimiter=" ", skipinitialspace=True) if fields]
         if len(set(np.diff(counts[1:]))) > 1 or min(np.diff(counts[1:]), default=0) < 0:
@@ -191,4 +215,6 @@ def _rows_of(where: str, sheet: Any, limits: Limits) -> list[Any]:
             width = max(width, used)
             _require_small_grid(where, count + 1, width, limits)
             rows += [()] * (count - len(rows)) + [cells[:used]]
+            if limits is TABLE_LIMITS and len(rows) in (20, _MAX_LINES + 1, _SAMPLE):
+                _require_matrix(where, filled := [row for row in rows if row], len(filled))
     return rows

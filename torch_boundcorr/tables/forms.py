@@ -26,6 +26,9 @@ class Grid:
         rows = None if self.rows is None else [self.rows[row] for row in kept]
         return replace(self, cells=self.cells[list(kept)], rows=rows)
 
+    def with_columns(self, kept: Any) -> "Grid":
+        return self.transposed().with_rows(kept).transposed()
+
 
 @dataclass(frozen=True)
 class Pairs:

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..support.dtypes import Array
 from .cells import BLANK, VALUE, WORD, Kind, is_blank, is_empty, is_note
+from .files import padded
 from .forms import Grid
+from .placing import numbers_in
 from .variables import Variables, key, ordinal, split_prefix
 
-__all__ = ["header_row", "label_column", "labels_first", "with_corner", "with_lost_label"]
+__all__ = ["first_layer", "header_row", "label_column", "labels_first", "with_corner", "with_lost_label"]
 
 _ROWS_TRIED = 50
 
@@ -25,7 +27,8 @@ def header_row(cells: Array, classes: Array, kind: Kind, variables: Variables) -
     for row in np.flatnonzero((classes[:, used[1:]] != BLANK).any(1))[:_ROWS_TRIED].tolist():
         words, values = (cells[row, used[1:]][classes[row, used[1:]] == wanted] for wanted in (WORD, VALUE))
         below = {key(text) for label in cells[row + 1 :, used[:2]].flat for text in (label, split_prefix(label)[1])}
-        if len(values) and _is_numbering(cells[row, used[0]], values, below, kind, variables):
+        is_headed = (classes[row + 1 : row + 2, used[1]] == VALUE).any()
+        if len(values) and _is_numbering(cells[row, used[0]], values, below, is_headed, kind, variables):
             return row if best_score[0] == 0 else best
         if len(values) >= len(words):
             break
@@ -36,9 +39,14 @@ def header_row(cells: Array, classes: Array, kind: Kind, variables: Variables) -
     return best
 
 
-def _is_numbering(corner: Any, values: Array, below: set[str], kind: Kind, variables: Variables) -> bool:
+def _is_numbering(
+    corner: Any, values: Array, below: set[str], is_headed: bool, kind: Kind, variables: Variables
+) -> bool:
     """Whether a row's numbers are labels, such as 1, 2, 3 or years."""
     counts: list[Any] = [ordinal(value) for value in values]
+    if None in counts and np.isnan(numbers_in(padded([[corner]])[0])[0]) and corner not in variables:
+        # Fractions are labels if they stand again below a corner that is no label.
+        return len(set(map(key, values)) & below) == len(values) > 1 and (not is_empty(corner) or is_headed)
     if None in counts or len(set(counts)) < len(counts) or split_prefix(corner)[0] is not None:
         return False
     if all(value in variables for value in values):
@@ -62,6 +70,16 @@ def with_corner(grid: Grid, classes: Array, kind: Kind, variables: Variables) ->
         return grid, classes
     cells = np.hstack([grid.cells, np.full((len(classes), 1), None)])
     return replace(grid, cells=cells, columns=[None, *header]), np.pad(classes, ((0, 0), (0, 1)))
+
+
+def first_layer(grid: Grid, classes: Array) -> tuple[Grid, Array]:
+    """SPSS gives each variable a row of correlations, and then unlabelled rows of other figures. A column says which."""
+    for j in range(1, min(3, classes.shape[1] - 1)):
+        rows = np.flatnonzero((classes[:, j] == WORD) & (classes[:, j - 1] == WORD))
+        if 1 < len(rows) < (classes[:, j] == WORD).sum() and len(set(map(key, grid.cells[rows, j]))) == 1:
+            columns = [j - 1, *range(j + 1, classes.shape[1])]
+            return grid.with_rows(rows).with_columns(columns), classes[np.ix_(rows, columns)]
+    return grid, classes
 
 
 def _mostly(truths: Any) -> bool:
@@ -102,6 +120,8 @@ def label_column(grid: Grid, classes: Array, kind: Kind, variables: Variables) -
     if not used or holds_names(used[0]):
         return used[0] if used else None
     counts = [ordinal(label) for label in grid.cells[filled, used[0]]]
+    if None in counts and {key(label) for label in grid.cells[filled, used[0]]} == headings - {key(header[used[0]])}:
+        return used[0]
     if None in counts or len(set(counts)) < len(counts) or header[used[0]] in variables:
         return None
     if len(used) > 1 and holds_names(used[1]):

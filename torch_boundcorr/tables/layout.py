@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from .cells import WORD, Kind, is_blank, is_empty
+from .cells import CORRELATION, WORD, Kind, is_blank, is_empty
 from .files import padded
 from .forms import Grid, Pairs, Table
-from .headers import header_row, label_column, labels_first, with_corner, with_lost_label
+from .headers import first_layer, header_row, label_column, labels_first, with_corner, with_lost_label
 from .long_form import as_long_form
+from .placing import numbers_in
 from .sources import load
-from .surroundings import kept_rows
-from .variables import Variables, key, ordinal
+from .square import square_in
+from .variables import Variables, key
 
 __all__ = ["read_table"]
 
@@ -27,7 +28,7 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
     if not grid.cells.size:
         return np.empty(grid.cells.shape)
     if _is_whole(grid, variables):
-        return _as_three_triples(argument, grid, kind, variables) or grid
+        return _as_three_triples(argument, grid, kind, variables) or _squared(argument, grid, kind, variables)
     if grid.columns and all(map(is_empty, grid.columns[grid.rows is None :])) and grid.cells.shape[1] > 1:
         grid = replace(grid, columns=None)  # it was a title
     has_index = grid.rows is not None and not all(isinstance(label, numbers.Integral) for label in grid.rows)
@@ -42,7 +43,7 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
         return pairs
     if is_bare:
         return grid
-    grid = _matrix_in(grid, classes, has_index, kind, variables)
+    grid = _matrix_in(argument, grid, classes, has_index, kind, variables)
     if not grid.cells.size:
         raise ValueError(f"{argument} has labels or a title, but no table")
     return grid
@@ -56,38 +57,49 @@ def _classify(grid: Grid, kind: Kind, variables: Variables) -> Array:
     return classes
 
 
-def _matrix_in(grid: Grid, classes: Array, has_index: bool, kind: Kind, variables: Variables) -> Grid:
+def _matrix_in(argument: str, grid: Grid, classes: Array, has_index: bool, kind: Kind, variables: Variables) -> Grid:
     if grid.columns is None and (row := header_row(grid.cells, classes, kind, variables)) is not None:
         body = replace(grid.with_rows(range(row + 1, len(classes))), columns=list(grid.cells[row]))
         grid, classes = with_corner(body, classes[row + 1 :], kind, variables)
+    grid, classes = first_layer(grid, classes) if kind.words is None else (grid, classes)
     if not has_index and grid.columns and (order := labels_first(grid, classes, variables)):
-        grid, classes = grid.transposed().with_rows(order).transposed(), classes[:, order]
+        grid, classes = grid.with_columns(order), classes[:, order]
     column = 0 if has_index else label_column(grid, classes, kind, variables)
     if column is not None:
         header = None if grid.columns is None else grid.columns[column + 1 :]
         grid = Grid(grid.cells[:, column + 1 :], list(grid.cells[:, column]), header, grid.origin)
         classes = classes[:, column + 1 :]
-    if not grid.cells.size:
+    return square_in(argument, with_lost_label(grid, variables), classes, kind, variables) if grid.cells.size else grid
+
+
+def _squared(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Grid:
+    """Words on both sides may still differ, or belong to a row and a column of statistics."""
+    if variables.names or not all(
+        any(isinstance(label, str) for label in axis or ()) for axis in (grid.rows, grid.columns)
+    ):
         return grid
-    rows = kept_rows(grid, classes, kind, variables)
-    grid = with_lost_label(grid.with_rows(rows), variables)
-    if grid.columns is None:
-        return grid
-    turned = grid.transposed()
-    return turned.with_rows(kept_rows(turned, classes[rows].T, kind, variables)).transposed()
+    return square_in(argument, grid, kind.classify(grid.cells), kind, variables)
 
 
 def _is_whole(grid: Grid, variables: Variables) -> bool:
-    """Whether an array or frame is a square of numbers of the full size. Its labels are then taken as they stand."""
-    size = len(grid.cells)
-    if grid.origin == "file" or grid.cells.shape != (size, size) or variables.dim not in (size, None):
+    """Whether the cells are a square of numbers of the full size. Its labels are then taken as they stand."""
+    size, cells = len(grid.cells), grid.cells
+    if cells.shape != (size, size) or variables.dim not in (size, None):
         return False
     if any(map(is_empty, (*(grid.rows or ()), *(grid.columns or ())))):
         return False
-    if grid.cells.dtype == object and any(isinstance(cell, str) for cell in grid.cells.flat):
+    if cells.dtype == object and (
+        (CORRELATION.classify(cells) == WORD).any()
+        if grid.origin == "file"
+        else any(isinstance(c, str) for c in cells.flat)
+    ):
         return False
-    may_have_border = variables.dim is None and grid.origin == "frame" and size > 3 and is_empty(grid.cells[0, 0])
-    return not (may_have_border and len({ordinal(cell) for cell in grid.cells[0, 1:]} - {None}) == size - 1)
+    if variables.dim or grid.origin == "array" or grid.rows or not is_empty(cells[0, 0]):
+        return True
+    # A blank corner heads labels if the rest of the diagonal is filled, or if they can be no correlations.
+    first, diagonal = numbers_in(cells[0, 1:]), numbers_in(cells.diagonal()[1:])
+    are_labels = np.isfinite(diagonal).all() or first.max(initial=0) > 1 or (size > 2 and first.tolist() == [0, 1])
+    return not (are_labels and np.isfinite(first).all() and len(set(first)) == size - 1 > (grid.origin != "file"))
 
 
 def _as_three_triples(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Pairs | None:

@@ -82,6 +82,8 @@ def _named_columns(cells: Array, classes: Array, used: list[int], kind: Kind, va
     tried = used[:_COLUMNS_TRIED]
     known = [j for j in tried if np.mean([label in variables for label in cells[:_ROWS_TRIED, j]]) > 0.5]
     words = [j for j in tried if (classes[:_ROWS_TRIED, j] == WORD).mean() > 0.5]
+    for j in [j for j in words if len(set(cells[:_ROWS_TRIED, j])) == 1 < len(cells)]:
+        words = [k for k in words if k != j or len(words) < 3]  # one word throughout, as a method, names no variable
     if len(known) > 1 and (len(used) == 3 or set(known[:2]) <= set(words)):
         return known[:2]
     # With one column of variables and many others, it is a matrix that has some text in it.
@@ -108,6 +110,9 @@ def _is_numbered(argument: str, cells: Array, used: list[int], header: Any, kind
     is_matrix = (below == above).all() or (below == "0").all() or (above == "0").all()
     if (below == above).all() and variables.dim in (None, len(used)):
         return False
+    is_in_range = variables.dim and max(max(pair) for pair in pairs) < variables.dim  # type: ignore[type-var,operator]
+    if is_matrix and "0" not in square.diagonal() and variables.dim in (None, len(used)) and not is_in_range:
+        return False
     if not (is_matrix and kind.words is not None and variables.dim == len(used)):
         return True
     variables.caution(argument, "layout", "is read as a matrix. If its rows are (i, j, label), pass a dict")
@@ -128,7 +133,7 @@ def _value_column(
             return own[0]
         foreign = _headed(header, columns, BOUND_BELOW.headings + BOUND_ABOVE.headings + CORRELATION.headings)
         general = [j for j in columns if key(header[j]) in _ANY_VALUE]
-        if len(general) == 1 and not foreign:
+        if len(general) == 1 and not (foreign and kind in (BOUND_BELOW, BOUND_ABOVE)):
             return general[0]
     filled = [j for j in columns if (classes[:, j] == VALUE).any()] or columns
     if len(filled) > 1:

@@ -45,7 +45,7 @@ def _mentioned(argument: str, labels: list[Any], table: Grid | Pairs) -> tuple[i
     if None in counts or (table.origin == "array" and any(isinstance(label, str) for label in labels)):
         names = {key(label): str(label).strip() for label in reversed(labels)}
         return len(names), tuple(names[label] for label in dict.fromkeys(map(key, labels)))
-    return max(counts, default=0) + 1, None
+    return max(counts, default=0) + (0 in counts or table.origin in ("array", "series")), None
 
 
 def _size_of(argument: str, given: Any, table: Table, kind: Kind) -> int:

@@ -11,8 +11,8 @@ from .variables import Variables
 
 __all__ = ["check_diagonal", "entries_below", "fold"]
 
-# A float32 correlation matrix computed from data is symmetric to about this.
-_SYMMETRY_TOLERANCE = 2e-7
+# A smaller difference is rounding.
+_SYMMETRY_TOLERANCE = 1e-6
 
 
 @lru_cache(maxsize=8)
@@ -51,9 +51,7 @@ def fold(argument: str, matrix: Array, is_given: Array, orders: list[Array], kin
                 facing = facing if any(triangles) else np.zeros_like(facing)
             below, above = np.where(has_both, facing, below), np.where(has_both, facing, above)
     says_little = [np.isnan(side) | ((side == kind.neutral) & bool(orders)) for side in (below, above)]
-    agree = (
-        says_little[0] | says_little[1] | np.isclose(below, above, rtol=_SYMMETRY_TOLERANCE, atol=_SYMMETRY_TOLERANCE)
-    )
+    agree = says_little[0] | says_little[1] | np.isclose(below, above, rtol=2e-7, atol=_SYMMETRY_TOLERANCE)
     if not agree.all():
         entry = int(agree.argmin())
         name = entry_name(i[entry], j[entry], variables.names)

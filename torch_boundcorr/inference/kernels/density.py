@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from numba.typed import List
 
 from ...kernels.arrays import plan_arrays
-from ...kernels.compiler import entry_point, helper, inlined, kernel
+from ...kernels.compiler import entry_point, helper, kernel
 from ...kernels.dense import invert_lower
 from ...support.dtypes import Array
 from ...transforms.entropic import kernel as entropic
@@ -80,7 +80,9 @@ def _stretch(axes: Array, gains: Array, vector: Array) -> Array:
 
 
 @helper
-def _on_factor(rows: Any, cells: Any, prior: Prior, factor: Array, rest: Array, factor_grad: Array, grad: Array) -> float:
+def _on_factor(
+    rows: Any, cells: Any, prior: Prior, factor: Array, rest: Array, factor_grad: Array, grad: Array
+) -> float:
     inverse = np.empty(factor.shape)
     invert_lower(factor, inverse)
     total = prior_density(prior, factor, inverse, factor_grad)

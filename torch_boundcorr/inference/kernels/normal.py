@@ -78,7 +78,9 @@ def _complete(data: Summary, precision: Array, z: Array, spread: Array) -> float
 
 
 @helper
-def normal_likelihood(data: Summary, factor: Array, inverse: Array, point: Array, factor_grad: Array, grad: Array) -> float:
+def normal_likelihood(
+    data: Summary, factor: Array, inverse: Array, point: Array, factor_grad: Array, grad: Array
+) -> float:
     """``inverse`` is L⁻¹. ``point`` has the log scales, and then the means if any cell is missing."""
     dim, has_gaps, total, count = len(factor), len(point) > len(factor), 0.0, 0.0
     z, shrink, means = np.empty(data.rows.shape), np.empty(dim), np.zeros(dim)

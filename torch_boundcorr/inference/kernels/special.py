@@ -39,7 +39,9 @@ def _polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def horner(point: Any, terms: list[Any]) -> Any:
             flags = ("contract",)
-            return reduce(lambda total, term: builder.fadd(builder.fmul(total, point, flags=flags), term, flags=flags), terms)
+            return reduce(
+                lambda total, term: builder.fadd(builder.fmul(total, point, flags=flags), term, flags=flags), terms
+            )
 
         square, terms = builder.fmul(arguments[0], arguments[0]), cgutils.unpack_tuple(builder, arguments[1])[::-1]
         return horner(arguments[0], [horner(square, terms[first::2][::-1]) for first in (1, 0)])

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.dtypes import Array
-from .cells import CellError, is_blank, number, tidy
-from .sources import library_of
+from ..tables.cells import CellError, is_blank, number, tidy
+from ..tables.sources import library_of
 
 __all__ = ["Column", "decimal_mark", "is_number", "read_column", "texts_of"]
 
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}'’ ]\d{{3}})+(\{mark}\d*)?") for mark, other in (".,", ",.")}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}'’ ]\d{{3}})+(\{mark}\d*)?") for mark, other in (".,", ",.")
+}
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
 # Of two other words, the later in the alphabet counts as high.
 _HIGH = ("high", "agree", "right", "correct", "pass", "good", "present", "positive", "ja", "oui", "wahr", "vrai", "on")

@@ -10,12 +10,12 @@ import torch
 
 from ..support.dtypes import Array
 from ..support.messages import warn
-from .cells import is_blank, is_empty, is_note
+from ..tables.cells import is_blank, is_empty, is_note
+from ..tables.files import DATA_LIMITS, padded, read_file, snapshot
+from ..tables.names import read_names
+from ..tables.sources import is_sequence, library_of, require_split
+from ..tables.variables import Variables, key
 from .columns import Column, decimal_mark, is_number, read_column
-from .files import DATA_LIMITS, padded, read_file, snapshot
-from .names import read_names
-from .sources import is_sequence, library_of, require_split
-from .variables import Variables, key
 
 __all__ = ["Records"]
 
@@ -134,7 +134,9 @@ class Records:
         first = np.asarray(self.cells[start])
         if count >= 20 and [key(cell) for cell in first[:20].tolist()] in _COUNTS and _are_distinct(first, count):
             if key(self.labels[start]) in ("id", "x"):
-                warn(f"the column {self.labels[start]!r} only counts the rows, so it is left out. To keep it, pass names=")
+                warn(
+                    f"the column {self.labels[start]!r} only counts the rows, so it is left out. To keep it, pass names="
+                )
                 start += 1
             else:
                 warn(f"the column {self.labels[start]!r} counts the rows. If it is no variable, pass names= without it")

@@ -1,0 +1,131 @@
+"""With no names given, a table's shape says where its matrix is."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+from structures import DATA
+
+import torch_boundcorr as bc
+
+pytestmark = pytest.mark.filterwarnings("error")
+FOLDER = DATA / "tables"
+C = np.array([[1, 0.5, 0.2], [0.5, 1, 0.3], [0.2, 0.3, 1]])
+BODY = ["height", "mass", "age"]
+# Each file that means C, and its variables.
+FILES = {
+    "label-spelled-twice": ["body mass", "wing span", "age"],
+    "side-columns": ["stocks", "bonds", "gold"],
+    "tenor-labels": ["0.25", "0.5", "1"],
+    "triangle-of-tenors": ["1", "5", "10"],
+    "long-from-one": [0, 1, 2],
+    "variables-min-max": ["Min", "Rain", "Max"],
+    "variable-alpha": ["Theta", "Beta", "Alpha"],
+} | dict.fromkeys(
+    ["abbreviated-columns", "last-row-alpha", "last-row-deviation", "last-row-total", "long-with-method"]
+    + ["long-with-interval", "spss", "stata-esttab", "rounding-asymmetry"],
+    BODY,
+)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(("name", "labels"), FILES.items(), ids=FILES)
+def test_a_habit_is_read_rightly(name, labels, separator, tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text((FOLDER / f"{name}.csv").read_text().replace(",", separator))
+    result = bc.nearest(path)
+    assert list(result.columns) == labels
+    assert_allclose(result, C, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name, labels in FILES.items() if labels == BODY and "abbr" not in name])
+def test_names_change_nothing(name):
+    with nullcontext() if "long" in name else pytest.warns(UserWarning, match="nothing is free"):
+        assert_allclose(bc.bounded_corr_matrix(3, fixed=FOLDER / f"{name}.csv", names=BODY).fixed, C, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in FILES if "long" not in name and name not in ("spss", "stata-esttab", "variable-alpha")]
+)
+def test_a_frame_is_read_as_its_file(name):
+    assert_allclose(bc.nearest(pd.read_csv(FOLDER / f"{name}.csv", index_col=0)), C, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["exact-one", "unlabelled-with-gap"])
+def test_a_bare_file_is_read_as_its_array(name):
+    path = FOLDER / f"{name}.csv"
+    assert_allclose(bc.nearest(path), bc.nearest(np.genfromtxt(path, delimiter=",")))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("not-a-matrix", "is no matrix"), ("triangle-without-diagonal", "without its diagonal")]
+)
+def test_what_is_no_matrix_is_refused(name, message):
+    with pytest.raises(ValueError, match=message):
+        bc.nearest(FOLDER / f"{name}.csv")
+
+
+@pytest.mark.parametrize(
+    "table",
+    [FOLDER / "covariance-small.csv", FOLDER / "covariance-large.csv", np.array([[4, 0, 0], [2, 4, 0], [1, 2, 4]])],
+)
+def test_an_ignored_diagonal_gets_a_warning(table):
+    with pytest.warns(UserWarning, match="looks like a covariance matrix.*keep_diagonal"):
+        assert bc.nearest(table).shape == (3, 3)
+
+
+def test_a_triangle_of_weights_is_no_list_of_triples():
+    table, weights = scipy.linalg.toeplitz([1, 0.9, 0.2]), np.array([[50, 0, 0], [40, 50, 0], [30, 45, 50]])
+    assert_allclose(bc.nearest(table, weights=weights), bc.nearest(table, weights=[40, 30, 45]))
+
+
+def test_covariances_are_repaired_on_their_own_scale():
+    repaired = bc.nearest(FOLDER / "covariance-small.csv", keep_diagonal=True)
+    assert_allclose(repaired, scipy.linalg.toeplitz([0.25, 0.1989, 0.0664]), atol=5e-5)
+    batch = C * np.array([np.outer([1, 20, 0.3], [1, 20, 0.3]), np.ones((3, 3))])
+    assert_allclose(bc.nearest(batch, keep_diagonal=True), batch)
+    assert_allclose(bc.nearest(batch, bc.bounded_corr_cholesky(3), keep_diagonal=True), np.linalg.cholesky(batch))
+    with pytest.raises(ValueError, match=r"variance \(0, 0\) is -1.0"):
+        bc.nearest(-C, keep_diagonal=True)
+
+
+def test_two_readings_get_a_warning(tmp_path):
+    (tmp_path / "table.csv").write_text(",a,b\na,1,\nb,0.5,1\nc,0.2,0.3\n")
+    with pytest.warns(UserWarning, match="'c' on one side only. It is left out"):
+        assert bc.nearest(tmp_path / "table.csv").shape == (2, 2)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_statistics_round_a_matrix_are_left_out(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    dim = int(rng.integers(3, 8))
+    matrix = np.corrcoef(rng.normal(size=(dim, 40))).round(2)
+    names = list(rng.permutation(["Min", "Max", "Alpha", "Total", "N", "Mean", "Source", "Rain"])[:dim])
+    heads = [names, [f"v.{name}" for name in names], range(1, dim + 1)][seed % 3]
+    frame = pd.DataFrame(np.where(np.tri(dim) + seed % 2, matrix, np.nan), names, heads)
+    for k in range(rng.integers(3)):
+        frame.insert(0, f"side {k}", rng.uniform(0, 1 + 3 * k, dim).round(2))
+    for k in range(rng.integers(3)):
+        frame.loc[f"foot {k}", list(heads)] = rng.uniform(0.6 if seed % 2 else 1.1, 3, dim).round(2)
+    frame.to_csv(tmp_path / "table.csv")
+    for table in (frame, tmp_path / "table.csv"):
+        result = bc.nearest(table)
+        assert list(result.columns) == names
+        assert_allclose(result, matrix, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(20_000, 10), (1_500, 400), (600, 700)])
+def test_a_file_of_data_is_refused_before_its_cells_are_read(shape, tmp_path, monkeypatch):
+    np.savetxt(tmp_path / "data.csv", np.random.default_rng(0).integers(1, 7, shape), "%d", ",")
+    monkeypatch.setattr(pd, "read_csv", None)
+    with pytest.raises(ValueError, match="no matrix of up to 500 variables"):
+        bc.nearest(tmp_path / "data.csv")
+
+
+def test_a_large_long_table_is_read(tmp_path):
+    matrix = pd.DataFrame(0.1 + 0.9 * np.eye(60)).rename(index="v{}".format, columns="v{}".format)
+    matrix.stack().to_csv(tmp_path / "long.csv")
+    assert_allclose(bc.nearest(tmp_path / "long.csv"), matrix)
