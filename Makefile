@@ -4,7 +4,7 @@ BIN := .venv/bin
 # pip compiles nothing, so Python must keep the bytecode of what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint notebooks benchmark package
+.PHONY: demo test test-long lint docs notebooks benchmark package
 
 .venv/ready: setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
@@ -25,12 +25,16 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/ready
+	$(BIN)/mkdocs build --strict --quiet
+
 notebooks: .venv/ready
 	$(BIN)/python notebooks/run.py
 
 benchmark: .venv/ready
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.large
+	$(BIN)/python -m benchmarks.fitting sizes hypotheses
 
 package: .venv/ready
 	bash .ci/package

@@ -69,7 +69,12 @@ def run(program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, 
         commands = [[str(program), f"id={k}", *arguments, "output", f"file={k}.csv"] for k in range(1, chains + 1)]
         for first in range(0, chains, 2):
             quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            if any([process.wait() for process in [subprocess.Popen(c, cwd=folder, **quiet) for c in commands[first : first + 2]]]):  # fmt: skip
+            if any(
+                [
+                    process.wait()
+                    for process in [subprocess.Popen(c, cwd=folder, **quiet) for c in commands[first : first + 2]]
+                ]
+            ):
                 raise RuntimeError(f"{program} failed")
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         tables = [pandas.read_csv(Path(folder, f"{k}.csv"), comment="#") for k in range(1, chains + 1)]

@@ -1,10 +1,11 @@
 import os
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
 import torch
-from structures import run_python
+from structures import effort, run_python
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -51,3 +52,13 @@ def fresh_pyro():
 
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
+
+
+def pytest_collection_modifyitems(config, items):
+    seen, left_out = Counter(), set()
+    for item in items:
+        for marker in item.iter_markers("thinned") if effort(True, False) else ():
+            left_out |= {item} if seen[item.path, item.originalname] % marker.args[0] else set()
+            seen[item.path, item.originalname] += 1
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]

@@ -48,7 +48,7 @@ def test_the_demos_posterior_is_the_same_under_each_map():
             run(
                 NUTS(demo.model, max_tree_depth=effort(4, 10)),
                 demo.load_answers(),
-                bc.BoundedLKJCholesky(6, 2.0, lower=0.0, method=method),
+                bc.BoundedLKJCholesky(6, lower=0.0, method=method),
                 **effort(SHORT | {"warmup": 60}, {"draws": 350, "warmup": 150}),
             ).get_samples()["L"]
         )

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from .distributions import BoundedLKJ, BoundedLKJCholesky
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BoundedLKJ",

@@ -29,7 +29,8 @@ def symmetric(values):
 
 def test_highams_examples():
     assert_allclose(bc.nearest(HIGHAM)[0], [1, 0.7607, 0.1573], atol=5e-5)
-    found = bc.nearest(2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1))
+    with pytest.warns(UserWarning, match="2 on its diagonal"):
+        found = bc.nearest(2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1))
     assert_allclose(found[[1, 2, 3, 2], [0, 0, 0, 1]], [-0.8084, 0.1916, 0.1068, -0.6562], atol=5e-5)
 
 
@@ -113,7 +114,7 @@ def test_a_huge_weight_acts_as_a_known_value(weight):
 def test_results_are_valid_and_then_stay(law, dtype):
     prior = law(**MIXED | {"dim": 20})
     noise = torch.rand(2, 3, 20, 20, dtype=dtype)
-    found = bc.nearest(noise + noise.mT - 0.6, prior)
+    found = bc.nearest((noise + noise.mT - 0.6).masked_fill(torch.eye(20) > 0, 1), prior)
     assert found.shape == noise.shape and found.dtype == dtype and prior.support.check(found).all()
     name = "covariance_matrix" if law is bc.BoundedLKJ else "scale_tril"
     assert torch.distributions.MultivariateNormal(noise[0, 0, 0], **{name: found}).entropy().isfinite().all()

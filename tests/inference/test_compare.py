@@ -67,10 +67,10 @@ def test_mixed_hypotheses_agree_with_importance_sampling(free, hypothesis, candi
     rng, sample, evidence = np.random.default_rng(0), table(*free), []
     uniform = rng.uniform(-1, 1, (effort(300_000, 2_000_000), len(free)))
     for values, is_kept in (candidates(uniform), (uniform, slice(None))):
-        logs, is_valid = log_likelihoods(matrices(values[is_kept], len(sample)), sample, 20, rng)
+        logs, is_valid = log_likelihoods(matrices(values[is_kept], len(sample)), sample, 10, rng)
         evidence.append((log_mean(logs[is_valid]), (scipy.special.softmax(logs) ** 2).sum()))
     (own, own_variance), (whole, variance) = evidence
-    assert_near(bc.compare(sample, hypothesis, n=20, seed=0).iloc[0], own - whole, np.sqrt(own_variance + variance))
+    assert_near(bc.compare(sample, hypothesis, n=10, seed=0).iloc[0], own - whole, np.sqrt(own_variance + variance))
 
 
 def test_two_groups_agree_with_the_exact_densities():

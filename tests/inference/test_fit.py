@@ -149,11 +149,10 @@ def test_a_reverse_keyed_item_is_named():
     assert caught[0].filename == __file__
 
 
-@pytest.mark.filterwarnings("ignore:the data contradict", "ignore:the chains disagree", "ignore:there are too few")
-def test_two_modes_are_not_passed_over_in_silence():
-    """Data that deny a strong known correlation leave the sign of the two others open."""
-    with pytest.warns(UserWarning, match="second mode|chains disagree"):
-        bc.fit(table(0.6, -0.6, -0.3), groups=[[(1, 0), (2, 0)]], fixed={(2, 1): 0.9}, n=300, seed=0)
+def test_two_modes_are_not_passed_over_in_silence(recwarn):
+    """A tie between correlations of 0.6 and −0.6 may take either sign."""
+    bc.fit(table(0.6, -0.6, -0.3), groups=[[(1, 0), (2, 0)]], fixed={(2, 1): 0.9}, n=5000, draws=200, seed=0)
+    assert any("second mode" in str(warning.message) for warning in recwarn)
 
 
 def test_poor_chains_get_plain_warnings():

@@ -107,9 +107,14 @@ def _read_cells(name: str | int, cells: list[Any], mark: str | None) -> tuple[li
         return values, None
     # Among words, "none" is an answer.
     words = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
-    keys = [word.casefold() if isinstance(word, str) and (not is_blank(word) or word.lower() == "none") else None for word in words]  # fmt: skip
+    keys = [
+        word.casefold() if isinstance(word, str) and (not is_blank(word) or word.lower() == "none") else None
+        for word in words
+    ]
     found = sorted({key for key in keys if key is not None}, key=lambda key: (key in _HIGH, key))
-    is_all_words = all(value is None and isinstance(cell, str) or is_blank(cell) for cell, value in zip(cells, values, strict=True))  # fmt: skip
+    is_all_words = all(
+        value is None and isinstance(cell, str) or is_blank(cell) for cell, value in zip(cells, values, strict=True)
+    )
     if not is_all_words or len(found) > 2:
         raise ValueError(
             f"the column {name!r} holds {cells[values.index(None)]!r}, which is not a number. Leave the column out with "

@@ -151,7 +151,10 @@ def _read(
     parsed = [parse(text, find_variable, find_group) for text in texts]
     named = [side for hypothesis in parsed for relation in hypothesis.relations for side in relation[:2]]
     named = [side for side in named if isinstance(side, Correlation)]
-    places, known = places or sorted({place for side in named for place in side[:2]}), sorted({side.group for side in named})  # fmt: skip
+    places, known = (
+        places or sorted({place for side in named for place in side[:2]}),
+        sorted({side.group for side in named}),
+    )
     _require_few(len(places) * len(known), _MAX_DIM, "")
 
     def placed(side: Any) -> Any:
@@ -160,9 +163,11 @@ def _read(
         return Correlation(places.index(side.first), places.index(side.second), len(places) * known.index(side.group))
 
     parsed = [
-        Hypothesis(text, [relation._replace(larger=placed(relation[0]), smaller=placed(relation[1])) for relation in relations])
+        Hypothesis(
+            text, [relation._replace(larger=placed(relation[0]), smaller=placed(relation[1])) for relation in relations]
+        )
         for text, relations in parsed
-    ]  # fmt: skip
+    ]
     block = np.arange(len(known)).repeat(len(places))
     whole = read_structure(len(block), fixed=np.where(block[:, None] == block, np.nan, 0.0))
     if n is not None:

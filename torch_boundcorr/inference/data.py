@@ -69,7 +69,13 @@ def _root(gram: Array) -> Array:
 
 
 def _complete(rows: Array, count: int) -> Summary:
-    return Summary(rows, np.zeros(len(rows)), np.array([0, len(rows)]), np.array([float(count)]), np.zeros((1, rows.shape[1]), bool))  # fmt: skip
+    return Summary(
+        rows,
+        np.zeros(len(rows)),
+        np.array([0, len(rows)]),
+        np.array([float(count)]),
+        np.zeros((1, rows.shape[1]), bool),
+    )
 
 
 def no_data(dim: int) -> Data:
@@ -119,6 +125,9 @@ def _by_pattern(rows: Array, is_missing: Array) -> Summary:
     packed = np.ascontiguousarray(np.packbits(is_missing, axis=1))
     _, first, pattern, counts = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True, True)
     weighted = np.hstack([rows, np.ones((len(rows), 1))])[np.argsort(pattern, kind="stable")]
-    parts = [part if len(part) <= part.shape[1] else _root(part.T @ part) for part in np.split(weighted, counts.cumsum()[:-1])]  # fmt: skip
+    parts = [
+        part if len(part) <= part.shape[1] else _root(part.T @ part)
+        for part in np.split(weighted, counts.cumsum()[:-1])
+    ]
     joined, starts = np.vstack(parts), np.cumsum([0, *map(len, parts)])
     return Summary(joined[:, :-1].copy(), joined[:, -1].copy(), starts, counts.astype(float), is_missing[first].copy())

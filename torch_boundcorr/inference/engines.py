@@ -67,7 +67,7 @@ def run_nuts(
     _advise()
     from pyro import poutine
 
-    with torch.random.fork_rng(devices=[]), poutine.block():
+    with torch.random.fork_rng(devices=[]), poutine.block(), torch.enable_grad():
         torch.default_generator.manual_seed(settings.seed)
         chains = [_with_pyro(density, start_of(settings.seed + k), settings, tick) for k in range(settings.chains)]
     return Chains(*map(np.stack, zip(*chains, strict=True)))
@@ -89,9 +89,14 @@ def _with_nutpie(density: Density, start_of: Callable[[int], Array], settings: S
         return density
 
     model = nutpie.compiled_pyfunc.from_pyfunc(
-        len(start_of(0)), make_logp, lambda *_: keep, [np.dtype(float)], [(settings.kept,)], ["point"],
+        len(start_of(0)),
+        make_logp,
+        lambda *_: keep,
+        [np.dtype(float)],
+        [(settings.kept,)],
+        ["point"],
         make_initial_point_fn=start_of,
-    )  # fmt: skip
+    )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     sampler = nutpie.sample(
         model,

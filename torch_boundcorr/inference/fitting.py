@@ -71,7 +71,9 @@ def fit(
         table = read_data(data, names, n, ordinal)
         constraint = bounded_corr_matrix(table.dim, lower, upper, fixed=fixed, groups=groups, names=table.names)
         if (stored := draws * chains * (constraint.num_free + 2 * table.dim)) > _MAX_STORED:
-            raise ValueError(f"{chains} chains of {draws:,} draws would hold {stored:,} numbers, above the limit of {_MAX_STORED:,}")  # fmt: skip
+            raise ValueError(
+                f"{chains} chains of {draws:,} draws would hold {stored:,} numbers, above the limit of {_MAX_STORED:,}"
+            )
         check_data(table, constraint._structure)
         run = sample(Model(table, constraint._structure, concentration), draws, chains, rng)
         posterior = Posterior._of(constraint=constraint, concentration=concentration, **_stored(run, rng))

@@ -62,7 +62,9 @@ def split(given: Any) -> list[str]:
         if not isinstance(item, str):
             raise ValueError(f"a hypothesis must be a string, such as 'a~b > 0', but is {item!r}")
         if len(item) > MAX_LENGTH:
-            raise ValueError(f"the hypothesis {item[:40]!r}... has {len(item):,} characters, above the limit of {MAX_LENGTH:,}")  # fmt: skip
+            raise ValueError(
+                f"the hypothesis {item[:40]!r}... has {len(item):,} characters, above the limit of {MAX_LENGTH:,}"
+            )
         cuts = [-1, *(token.place for token in _tokens(item) if token.kind == ";"), len(item)]
         texts += [part for start, end in zip(cuts, cuts[1:], strict=False) if (part := item[start + 1 : end].strip())]
         if len(texts) > MAX_HYPOTHESES:
@@ -85,7 +87,9 @@ class _Parser:
     def fail(self, token: _Token, reason: str) -> NoReturn:
         start = max(0, token.place - 60)
         shown = re.sub(r"\s", " ", self.text[start : token.place + 40])
-        raise ValueError(f"{reason}, at character {token.place + 1} of the hypothesis\n  {shown}\n  {' ' * (token.place - start)}^") from None  # fmt: skip
+        raise ValueError(
+            f"{reason}, at character {token.place + 1} of the hypothesis\n  {shown}\n  {' ' * (token.place - start)}^"
+        ) from None
 
     def take(self, *kinds: str) -> _Token | None:
         if self.tokens[self.at].kind not in kinds:
@@ -95,7 +99,9 @@ class _Parser:
 
     def expect(self, what: str, *kinds: str) -> _Token:
         token = self.tokens[self.at]
-        return self.take(*kinds) or self.fail(token, f"expected {what}, but found {repr(token.text) if token.text else 'the end'}")  # fmt: skip
+        return self.take(*kinds) or self.fail(
+            token, f"expected {what}, but found {repr(token.text) if token.text else 'the end'}"
+        )
 
     def relations(self) -> list[Relation]:
         found: list[Relation] = []
@@ -140,7 +146,10 @@ class _Parser:
         name = token.text.strip("`")
         if self.take("tilde"):
             other = self.expect("a name", "word", "quoted")
-            pair = self.found(token, self.find_variable, name), self.found(other, self.find_variable, other.text.strip("`"))  # fmt: skip
+            pair = (
+                self.found(token, self.find_variable, name),
+                self.found(other, self.find_variable, other.text.strip("`")),
+            )
         elif _NUMBER.fullmatch(number := token.text.replace("−", "-")):
             return float(number)
         elif "_with_" in name:
@@ -152,7 +161,9 @@ class _Parser:
         if pair[0] == pair[1]:
             self.fail(token, "a variable's correlation with itself is always 1")
         label = self.take("label")
-        return Correlation(*pair, self.found(label or token, self.find_group, label and label.text[1:-1].strip().strip("`")))  # fmt: skip
+        return Correlation(
+            *pair, self.found(label or token, self.find_group, label and label.text[1:-1].strip().strip("`"))
+        )
 
     def found(self, token: _Token, find: Callable[[Any], Any], name: Any) -> Any:
         try:

@@ -107,7 +107,11 @@ class Law:
         whole = self.draws(self.whole)[1]
         for structure in dict.fromkeys((region.equalities, region.bounded)):
             if structure == region.bounded and not region.orders:
-                own = self.draws(structure)[1] if self.data.count or structure in self._known else self._prior_mass(structure)  # fmt: skip
+                own = (
+                    self.draws(structure)[1]
+                    if self.data.count or structure in self._known
+                    else self._prior_mass(structure)
+                )
                 return combined((1, own), (-1, whole))
             free, mass = self.draws(structure)
             value, error = self.counted(region.holds(structure, free))

@@ -155,8 +155,10 @@ class Model:
             pyro.factor(f"order {i, j, k, n}", -stiffness / 2 * gap.clamp(max=0).square())
         log_scales, means, steps, latents = (
             pyro.sample(name, ImproperUniform(constraints.real_vector, (), (size,)))
-            for name, size in zip(("log_scales", "means", "steps", "latents"), (*self.sizes[1:], self.num_latents), strict=True)
-        )  # fmt: skip
+            for name, size in zip(
+                ("log_scales", "means", "steps", "latents"), (*self.sizes[1:], self.num_latents), strict=True
+            )
+        )
         if self.data.summary is None:
             cuts = torch.cat(self.cutpoints(steps))
             # A flat Dirichlet on the categories' shares, with the Jacobian of the steps.

@@ -94,7 +94,9 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
     with ExitStack() as plates:
         for axis in range(-1, -answers.dim(), -1):
             if axis not in taken:
-                plates.enter_context(pyro.plate(f"{name}_rows{'' if axis == -1 else axis}", answers.shape[axis - 1], dim=axis))  # fmt: skip
+                plates.enter_context(
+                    pyro.plate(f"{name}_rows{'' if axis == -1 else axis}", answers.shape[axis - 1], dim=axis)
+                )
         normal = pyro.distributions.Normal(scale_tril.new_zeros(answers.shape), 1.0).to_event(1)
         log_weight, scores = walk(low - loc, high - loc, widened(pyro.sample(f"{name}_latent", normal)), root)
         pyro.factor(name, narrowed(log_weight, scale_tril))

@@ -76,7 +76,9 @@ class Records:
                 raise ValueError("data has rows of different lengths. If it is a table of correlations, pass n= too")
             data = padded([row.tolist() if hasattr(row, "tolist") else row for row in data])
         if np.ndim(data) != 2:
-            raise ValueError(f"data must have a row for each case and a column for each variable, but has shape {np.shape(data)}")  # fmt: skip
+            raise ValueError(
+                f"data must have a row for each case and a column for each variable, but has shape {np.shape(data)}"
+            )
         return None, list((data if np.ma.isMaskedArray(data) else np.asarray(data)).T)
 
     def _from_cells(self, cells: Array, variables: Variables) -> tuple[Any, list[Any]]:
@@ -86,11 +88,7 @@ class Records:
         kept = np.ix_(is_filled.any(1), is_filled.any(0))
         cells, is_filled = cells[kept], is_filled[kept]
         widths = is_filled.sum(1)
-        start, end = int((widths > max(1, widths[:_ROWS_TRIED].max() - 2) * (widths.max() > 1)).argmax()), len(cells)
-        if start and not any(map(_is_word, cells[start])):  # the rows above it had gaps
-            start = max((i for i in range(start) if sum(map(_is_word, cells[i])) > 1), default=None) or int(
-                ((widths > 1) | ~np.array([_is_word(cell) for cell in cells[:, 0]])).argmax()
-            )
+        start, end = _first_row(cells, widths), len(cells)
         while end > start + 1 and _is_footer(cells[end - 1][is_filled[end - 1]], cells[start + 1 : start + 50, 0]):
             end -= 1
         cells, is_filled = cells[start:end], is_filled[start:end]
@@ -98,6 +96,8 @@ class Records:
         if _is_header(cells[0], cells[1:], variables):
             header, cells = list(cells[0]), cells[1:]
             cells = cells[(cells != np.array(header, dtype=object)).any(1)]  # each page may repeat it
+            if len(cells) > 1 and not any(map(is_number, cells[0])) and _heads_numbers(cells[0], cells[1:]):
+                cells = cells[1:]  # units, or the questions' wording
             if is_empty(header[-1]) and not is_empty(header[0]) and _are_distinct(cells[:, 0], len(cells)):
                 is_short = not any(map(is_empty, cells[:_ROWS_TRIED, -1]))  # R writes no cell above its row names
                 header = [None, *header[:-1]] if is_short else header
@@ -159,6 +159,19 @@ def _is_word(cell: Any) -> bool:
     return isinstance(cell, str) and not (is_blank(cell) or is_number(cell))
 
 
+def _first_row(cells: Array, widths: Array) -> int:
+    """The first that lacks no more than a corner, unless the next is a wider row of words."""
+    most = widths[:_ROWS_TRIED].max()
+    start = int((widths >= max(most - 1, min(most, 2))).argmax())
+    if start + 1 < len(cells) and widths[start + 1] > widths[start] and all(map(_is_word, cells[start + 1, :most])):
+        return start + (
+            not all(_is_word(cell) or is_empty(cell) for cell in cells[start]) or is_empty(cells[start, -1])
+        )
+    while start and not any(map(_is_word, (*cells[start - 1], *cells[start]))):  # cases with gaps, and no header
+        start -= 1
+    return start
+
+
 def _is_footer(filled: Array, above: Array) -> bool:
     """Whether the cells of a last row are a note, or sum the rows up."""
     if not _is_word(filled[0]) or filled[0] in above[:-1].tolist():
@@ -175,7 +188,7 @@ def _is_header(row: Array, body: Array, variables: Variables) -> bool:
         return sum(map(_is_word, row)) > 1 or not _is_word(row[0]) or not any(map(_is_word, body[:1, 0]))
     keys = [key(cell) for cell in row[is_empty(row[0]) :]]
     if not all(map(str.isdigit, keys)) or len(set(keys)) < len(keys):
-        return sum(cell in variables for cell in row) > 1 or (len(body) > 0 and _recurs(row, body))
+        return sum(cell in variables for cell in row) > 1 or (len(body) > 0 and _heads_numbers(row, body))
     first = int(keys[0])
     is_run = first <= 1 and keys == [str(first + j) for j in range(len(keys))]
     sample = [key(cell) for cell in body[:1000, len(row) - len(keys) :].flat if is_number(cell)]
@@ -187,6 +200,6 @@ def _is_header(row: Array, body: Array, variables: Variables) -> bool:
     return False
 
 
-def _recurs(row: Array, body: Array) -> bool:
-    """Whether a row of words stands above numbers, though it is repeated further down."""
+def _heads_numbers(row: Array, body: Array) -> bool:
+    """Whether a row has a word above a number."""
     return any(_is_word(cell) and is_number(below) for cell, below in zip(row, body[0], strict=True))

@@ -128,7 +128,10 @@ def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.r
         def start_of(seed: int) -> Array:
             """A draw from the normal that fits at the mode, pulled in if it lands far below."""
             u = np.random.default_rng(seed).standard_normal(len(start))
-            return next((point for k in range(40) if density(point := np.append(u / 2**k, latents))[0] > floor), np.append(0 * u, latents))  # fmt: skip
+            return next(
+                (point for k in range(40) if density(point := np.append(u / 2**k, latents))[0] > floor),
+                np.append(0 * u, latents),
+            )
 
         # On a few variables, threads lose more in waiting for Python's lock than they gain.
         is_light = dim <= 6 and not len(latents) and model.method != "entropic"

@@ -19,8 +19,8 @@ from ..tables import (
     tie_kind,
 )
 from ..tables.cells import CellError, number
-from .core import Structure
 from ..tables.names import names_in
+from .core import Structure
 from .ties import listed_ties, merge_ties, read_ties
 
 __all__ = ["Entries", "Groups", "Names", "read_structure"]

@@ -83,13 +83,17 @@ def _require_matrix(where: str, rows: list[Any], count: int) -> None:
     """A long table must be in long form, with two columns that make distinct pairs of few labels, or be in layers."""
     width = int(np.median([len(row) for row in rows] or 0))
     is_tall, columns = count > _MAX_LINES, list(zip(*([*row[:8], *[""] * 8][:8] for row in rows), strict=True))[:width]
-    is_layered = count < 3 * width + 60 and any(1 < len(set(column)) < 8 and not str(max(column, key=str))[:1].isdigit() for column in columns[1:3])  # fmt: skip
+    is_layered = count < 3 * width + 60 and any(
+        1 < len(set(column)) < 8 and not str(max(column, key=str))[:1].isdigit() for column in columns[1:3]
+    )
     labels = {
         pair: len({*columns[pair[0]], *columns[pair[1]]}) for pair in combinations(range(len(columns) * is_tall), 2)
     }
     is_long = any(count <= 2 * size**2 and size < _MAX_LINES for size in labels.values())
     if width > _MAX_LINES or (is_tall and not is_layered and not (is_long and width < 50)):
-        raise ValueError(f"{where} has {count:,} or more rows of about {width:,} cells, which make no matrix of up to 500 variables")  # fmt: skip
+        raise ValueError(
+            f"{where} has {count:,} or more rows of about {width:,} cells, which make no matrix of up to 500 variables"
+        )
 
 
 def padded(rows: list[Any]) -> Any:
