@@ -24,7 +24,7 @@ WORK: dict[str, tuple[Callable[[], Any], float, int]] = {
     "the same, dim 25": (lambda: bfi()[:200], 0.0, 2),
     "`ad_data`, dim 50, above −0.3": (lambda: assays(50), -0.3, 2),
     "`cells`, pairs near ±0.9, above −0.99, dim 10": (lambda: strong_pairs(10), -0.99, 4),
-    "the same, dim 25": (lambda: strong_pairs(25), -0.99, 2),
+    "the same `cells`, dim 25": (lambda: strong_pairs(25), -0.99, 2),
     "`bfi`, 10 ordinal items, all positive": (lambda: answers(10, 200), 0.0, 2),
     "the same, made binary": (lambda: answers(10, 200) >= 5, 0.0, 2),
 }
@@ -54,7 +54,7 @@ def theirs(rows: Array, lower: float, chains: int, seed: int, paper: Path | None
 def print_row(name: str, paper: Path | None) -> None:
     load, lower, chains = WORK[name]
     rows = np.asarray(load())
-    options = {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0}
+    options: Any = {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         bc.fit(rows[:, :4], **options, draws=4)  # loads the kernels

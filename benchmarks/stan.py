@@ -6,6 +6,8 @@ import os
 import resource
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +36,7 @@ class Result(NamedTuple):
 
 
 def build(name: str, paper: Path | None = None) -> Path:
-    """The executable, which is kept for later runs. Given the paper's LaTeX source, its model uses the appendix's map."""
+    """The executable, which is kept for later runs. Given the paper's LaTeX source, it has the appendix's map."""
     functions = (PROGRAMS / "factor.stanfunctions").read_text() + (_appendix(paper) if paper else "")
     source = (PROGRAMS / f"{name}.stan").read_text().replace("#include factor.stanfunctions", functions)
     if paper:
@@ -67,15 +69,8 @@ def run(program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, 
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         arguments = f"sample num_samples={draws} data file=data.json init=start.json random seed={seed}".split()
         commands = [[str(program), f"id={k}", *arguments, "output", f"file={k}.csv"] for k in range(1, chains + 1)]
-        for first in range(0, chains, 2):
-            quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            if any(
-                [
-                    process.wait()
-                    for process in [subprocess.Popen(c, cwd=folder, **quiet) for c in commands[first : first + 2]]
-                ]
-            ):
-                raise RuntimeError(f"{program} failed")
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(partial(subprocess.run, cwd=folder, check=True, capture_output=True), commands))
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         tables = [pandas.read_csv(Path(folder, f"{k}.csv"), comment="#") for k in range(1, chains + 1)]
     return Result(

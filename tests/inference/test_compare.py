@@ -129,7 +129,8 @@ def test_an_unrelated_column_changes_nothing_and_a_whole_cover_has_no_rest():
 
 
 ERRORS = {
-    "a~b > a~cc": "did you mean 'c'? The names are ['a', 'b', 'c'], at character 9 of the hypothesis\n  a~b > a~cc\n          ^",
+    "a~b > a~cc": "at character 9 of the hypothesis\n  a~b > a~cc\n          ^",
+    "a~bb > 0": "did you mean 'b'?",
     "a~b >": "expected a correlation or a number, but found the end",
     "a~b": "expected <, > or =",
     "a~b != 0": "but found '!'",

@@ -102,7 +102,7 @@ def _check_ignored(argument: str, table: Any, reader: EntryReader) -> None:
         raise ValueError(f"{argument} {found}. If it is a triangle without its diagonal, give each variable a label")
     if not (is_triangle and not np.nan_to_num(diagonal).any()):
         reader.warnings.pop(f"{argument} diagonal", None)
-        advice = "it looks like a covariance matrix, or a triangle without its diagonal. For covariances, pass keep_diagonal=True"
+        advice = "it looks like a covariance matrix. If it is one, pass keep_diagonal=True"
         reader.caution("matrix", "diagonal", f"{found}, which is ignored: {advice}")
 
 

@@ -67,7 +67,8 @@ def texts_of(cells: Any) -> list[Any]:
 
 def read_column(name: str | int, cells: Any, mark: str | None = None) -> Column:
     """``mark`` is the decimal mark that the rest of the table shows, if any."""
-    library, dtype = library_of(cells), getattr(cells, "dtype", None)
+    library = library_of(cells)
+    dtype: Any = getattr(cells, "dtype", None)
     if library == "pandas" and getattr(dtype, "ordered", False):
         return _ordered(name, cells.cat.codes.to_numpy(), list(dtype.categories))
     if library == "polars" and type(dtype).__name__ == "Enum":
@@ -117,7 +118,7 @@ def _read_cells(name: str | int, cells: list[Any], mark: str | None) -> tuple[li
     )
     if not is_all_words or len(found) > 2:
         raise ValueError(
-            f"the column {name!r} holds {cells[values.index(None)]!r}, which is not a number. Leave the column out with "
+            f"the column {name!r} holds {cells[values.index(None)]!r}, which is not a number. Leave it out with "
             "names=, or make it an ordered categorical. If data is a table of correlations, pass n= too"
         )
     return [math.nan if key is None else found.index(key) for key in keys], tuple(words[keys.index(k)] for k in found)

@@ -74,9 +74,7 @@ def compare(
         rest = _rest(laws, [region for region in regions if region.equalities == whole])
     labels, (logs, errors) = texts + [_REST] * len(rest), np.transpose(rows + rest)
     if extreme := [label for label, value in zip(labels, logs, strict=True) if abs(value) > _MAX_LOG]:
-        warn(
-            f"bayes_factor is only a bound for {extreme}, past which a float cannot go. log_bayes_factor is the estimate"
-        )
+        warn(f"bayes_factor is only a bound for {extreme}, as a float ends there. See log_bayes_factor")
     from ..whole_frame import WholeFrame
 
     columns = {
@@ -92,8 +90,8 @@ def _log_factor(laws: tuple[Law, Law], region: Region, text: str) -> tuple[float
     try:
         prior = total(laws[1].share(region))  # first, as it is the one that may be refused
         value, error = total(laws[0].share(region))
-    except ValueError as error:
-        raise ValueError(f"the hypothesis {text!r} cannot be tested: {error}") from None
+    except ValueError as cause:
+        raise ValueError(f"the hypothesis {text!r} cannot be tested: {cause}") from None
     return value - prior[0], math.hypot(error, prior[1])
 
 

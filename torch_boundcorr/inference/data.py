@@ -11,7 +11,7 @@ __all__ = ["Cells", "Data", "Summary", "from_matrix", "from_rows", "no_data"]
 
 
 class Summary(NamedTuple):
-    """Rows that stand for the data: under means μ, Σ (row − weight·μ)(row − weight·μ)ᵀ is theirs, pattern by pattern."""
+    """Rows that stand for the data: for means μ, Σ (row − weight·μ)(row − weight·μ)ᵀ is theirs in each pattern."""
 
     rows: Array
     weights: Array

@@ -74,7 +74,8 @@ def run_nuts(
 
 
 def _with_nutpie(density: Density, start_of: Callable[[int], Array], settings: Settings, tick: Any) -> Chains:
-    nutpie, done, seen = _nutpie(), [], {threading.get_ident()}
+    nutpie, seen = _nutpie(), {threading.get_ident()}
+    done: list[None] = []
 
     def keep(point: Array) -> dict[str, Array]:
         done.append(None)

@@ -43,7 +43,8 @@ def _normal(draws: Array) -> tuple[Array, Array]:
 def _bridge(run: Run, rng: np.random.Generator) -> tuple[float, float]:
     """Each half of the draws is bridged to a normal that was fitted to the other half."""
     density, halves = run.model.density(run.whitening), np.split(run.whitened, 2)
-    own, proposed = [], []
+    own: list[float] = []
+    proposed: list[float] = []
     with progress("weighing the evidence", 2 * run.diverging.size) as tick:
         for fitted, draws in (halves, halves[::-1]):
             (mean, root), draws = _normal(fitted), draws.reshape(-1, draws.shape[-1])
@@ -104,7 +105,8 @@ def _likelihood(model: Model, copies: int, rng: np.random.Generator) -> Callable
                 row_weights(repeated.cells, factor.numpy(), margins, latents.numpy()[has_latent])
             )
         else:
-            weights = repeated.row_weights(factor, *torch.from_numpy(margins).split(model.sizes[1:]), latents.T)
+            log_scales, means, steps = torch.from_numpy(margins).split(model.sizes[1:])
+            weights = repeated.row_weights(factor, log_scales, means, steps, latents.T)
         return (weights.view(-1, copies).logsumexp(1) - math.log(copies)).sum().item()
 
     return likelihood

@@ -77,7 +77,7 @@ def fit(
         check_data(table, constraint._structure)
         run = sample(Model(table, constraint._structure, concentration), draws, chains, rng)
         posterior = Posterior._of(constraint=constraint, concentration=concentration, **_stored(run, rng))
-    check_chains(posterior._labels(), *posterior._diagnostics, run.diverging)
+    check_chains(posterior._labels(), posterior._diagnostics[0], posterior._diagnostics[1], run.diverging)
     return posterior
 
 

@@ -138,7 +138,7 @@ class Model:
     def _prior(self) -> Any:
         from ..distributions import BoundedLKJCholesky
 
-        arguments = self.structure.arguments() | {"method": self.method}
+        arguments: Any = self.structure.arguments() | {"method": self.method}
         return BoundedLKJCholesky(
             self.data.dim, concentration=self.concentration or 1.0, **arguments, validate_args=False
         )

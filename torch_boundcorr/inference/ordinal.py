@@ -46,7 +46,7 @@ def walk(low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: i
     """Each row's log weight, and its scores z = root·e, which lie between ``low`` and ``high``.
 
     The cells are taken in turn, each given the earlier ones. Under standard normal latents, a row's weight averages
-    to its probability. In the first ``continuous`` columns, ``low`` is the value itself, or infinite if that is missing.
+    to its probability. In the first ``continuous`` columns, ``low`` is the value, or infinite if that is missing.
     """
     total, scores = latents.new_zeros(()), latents.new_zeros(latents.shape[-1])
     for k in range(latents.shape[-1]):
@@ -105,7 +105,8 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
 
 def _ends(answers: Tensor, cutpoints: Any) -> tuple[Tensor, Tensor]:
     """The cutpoints below and above each answer."""
-    dim, options = answers.shape[-1], {"dtype": answers.dtype, "device": answers.device}
+    dim = answers.shape[-1]
+    options: Any = {"dtype": answers.dtype, "device": answers.device}
     if isinstance(cutpoints, (list, tuple)) and not all(isinstance(cut, (int, float)) for cut in cutpoints):
         columns = [torch.atleast_1d(torch.as_tensor(column, **options)) for column in cutpoints]
     else:

@@ -133,10 +133,8 @@ def read_rows(columns: list[Column], names: Any) -> Data:
         raise ValueError(f"data must have at least {_MIN_ROWS} rows with values, but has {values.shape[1]}")
     for column, own in zip(columns, values, strict=True):
         if (count := _count_up_to_three(own)) < 2:
-            value = np.nanmax(own) if count else None
-            value = column.categories[int(value)] if count and column.categories else value
-            what = f"is constant: its only value is {value!r}" if count else "has no values"
-            raise ValueError(f"the column {column.name!r} {what}. Leave it out with names=".replace("np.float64", ""))
+            what = f"is constant at {_only_value(column)!r}" if count else "has no values"
+            raise ValueError(f"the column {column.name!r} {what}, so it has no correlations. Leave it out with names=")
     categories = {j: column.categories for j, column in enumerate(columns) if column.categories is not None}
     continuous = [j for j in range(len(columns)) if j not in categories]
     data = from_rows(names and tuple(names), values, categories)
@@ -148,6 +146,11 @@ def read_rows(columns: list[Column], names: Any) -> Data:
         )
         _require_independent_where_seen(data, cells, continuous)
     return data
+
+
+def _only_value(column: Column) -> Any:
+    value = float(np.nanmax(column.values))
+    return column.categories[int(value)] if column.categories else value
 
 
 def _determined(correlations: Array, count: int) -> list[int]:

@@ -83,7 +83,7 @@ class Records:
 
     def _from_cells(self, cells: Array, variables: Variables) -> tuple[Any, list[Any]]:
         """The table is the rows from the first that fills most columns, without empty rows and closing notes."""
-        is_filled = np.not_equal(cells, "") & np.not_equal(cells, None)
+        is_filled = (cells != "") & (cells != np.array(None))
         is_filled[is_filled.sum(1) < 2] &= ~np.vectorize(is_empty, otypes=[bool])(cells[is_filled.sum(1) < 2])
         kept = np.ix_(is_filled.any(1), is_filled.any(0))
         cells, is_filled = cells[kept], is_filled[kept]
@@ -134,9 +134,7 @@ class Records:
         first = np.asarray(self.cells[start])
         if count >= 20 and [key(cell) for cell in first[:20].tolist()] in _COUNTS and _are_distinct(first, count):
             if key(self.labels[start]) in ("id", "x"):
-                warn(
-                    f"the column {self.labels[start]!r} only counts the rows, so it is left out. To keep it, pass names="
-                )
+                warn(f"the column {self.labels[start]!r} only counts the rows, and is left out. names= keeps it")
                 start += 1
             else:
                 warn(f"the column {self.labels[start]!r} counts the rows. If it is no variable, pass names= without it")

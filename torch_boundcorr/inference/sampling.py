@@ -114,11 +114,14 @@ def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.r
 
             return held
 
-        whitening, modes = Whitening.about(start), []
+        whitening = Whitening.about(start)
+        modes: list[Array] = []
         if has_mode:
             # Known values and ties that the data dislike can make several modes.
             may_have_several = model.rows and len(start) < 200 and (model.structure.known | model.structure.tied).any()
-            others = [start + 2 * rng.standard_normal(len(start)) for _ in range(4 if may_have_several else 0)]
+            spread = 2 * (np.arange(len(start)) < model.sizes[0])
+            others = [start + spread * rng.standard_normal(len(start)) for _ in range(3 if may_have_several else 0)]
+            others += [2 * start - other for other in others]
             whitening, modes = find_whitening(density_in, [start, *others])
         elif model.rows > 2 * dim:
             whitening = Whitening.about(start + ascend(density_in(whitening), 0 * start, 1e-2, 200)[0])

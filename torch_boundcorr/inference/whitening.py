@@ -59,7 +59,7 @@ def ascend(density: Density, point: Array, tolerance: float, limit: int = 400) -
         for move, change, curvature in reversed(history):
             weights.append(move @ step / curvature)
             step -= weights[-1] * change
-        step *= history[-1][2] / (history[-1][1] @ history[-1][1]) if history else 1 / max(1, np.linalg.norm(slope))
+        step *= history[-1][2] / (history[-1][1] @ history[-1][1]) if history else 1 / max(1, (slope @ slope) ** 0.5)
         for (move, change, curvature), weight in zip(history, reversed(weights), strict=True):
             step += (weight - change @ step / curvature) * move
         if step @ slope < tolerance:
@@ -81,7 +81,9 @@ def find_whitening(density_in: Callable[[Whitening], Density], starts: list[Arra
     """At the highest mode that is reached from the starts. Also gives the other modes that are nearly as high."""
     origin = 0 * starts[0]
     plain = density_in(Whitening.about(origin))
-    found = sorted((ascend(plain, start, 1e-4, 100) for start in starts), key=lambda end: -end[1])
+    found = sorted(
+        (ascend(plain, start, 1e-4, 100 if len(starts) == 1 else 400) for start in starts), key=lambda end: -end[1]
+    )
     mode = found[0][0]
     for _ in range(5):  # in whitened coordinates the climb goes on where it had stalled
         whitening = _whiten(plain, mode)

@@ -86,9 +86,8 @@ def check_jacobian(value: Tensor) -> None:
 
 def _latent_among(numbers: Any, latents: dict[str, Tensor]) -> str | None:
     """The site whose very value is one of these numbers. A round number may be the same by chance."""
-    numbers = np.float32(
-        [number for number in np.unique(numbers) if np.float32(round(number, 3)) != np.float32(number)]
-    )
+    numbers = np.unique(numbers)
+    numbers = numbers.astype(np.float32)[numbers.round(3).astype(np.float32) != numbers.astype(np.float32)]
     for name, value in latents.items() if len(numbers) else ():
         if is_readable(value) and np.isin(numbers, value.float().numpy(force=True)).any():
             return name

@@ -73,12 +73,12 @@ def with_corner(grid: Grid, classes: Array, kind: Kind, variables: Variables) ->
 
 
 def first_layer(grid: Grid, classes: Array) -> tuple[Grid, Array]:
-    """SPSS gives each variable a row of correlations, and then unlabelled rows of other figures. A column says which."""
+    """SPSS gives each variable a row of correlations, and then rows of other figures. A column says which."""
     for j in range(1, min(3, classes.shape[1] - 1)):
         rows = np.flatnonzero((classes[:, j] == WORD) & (classes[:, j - 1] == WORD))
         if 1 < len(rows) < (classes[:, j] == WORD).sum() and len(set(map(key, grid.cells[rows, j]))) == 1:
             columns = [j - 1, *range(j + 1, classes.shape[1])]
-            return grid.with_rows(rows).with_columns(columns), classes[np.ix_(rows, columns)]
+            return grid.with_rows(rows).with_columns(columns), classes[rows][:, columns]
     return grid, classes
 
 

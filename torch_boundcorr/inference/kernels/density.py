@@ -36,8 +36,7 @@ def compiled_density(method: str, plan: Any, prior: Prior, data: Summary | Cells
     return density
 
 
-@intrinsic
-def _borrowed(_: Any, value: Any) -> Any:
+def _write_borrowed(_: Any, value: Any) -> Any:
     """Nested tuples of arrays, without their reference counts, which took a quarter of a small model's time."""
 
     def borrow(context: Any, builder: Any, kind: Any, item: Any) -> Any:
@@ -45,11 +44,14 @@ def _borrowed(_: Any, value: Any) -> Any:
             array = context.make_array(kind)(context, builder, value=item)
             array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
             return array._getvalue()
-        for k, inner in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+        for k, inner in enumerate(getattr(kind, "types", ())):
             item = builder.insert_value(item, borrow(context, builder, inner, builder.extract_value(item, k)), k)
         return item
 
     return value(value), lambda context, builder, _, arguments: borrow(context, builder, value, arguments[0])
+
+
+_borrowed: Any = intrinsic(_write_borrowed)
 
 
 @kernel

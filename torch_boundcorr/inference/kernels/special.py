@@ -32,8 +32,7 @@ def _fit_tail() -> tuple[float, ...]:
 _TAIL = _fit_tail()
 
 
-@intrinsic
-def _polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+def _write_polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule in x², on the even and the odd terms side by side. LLVM would not unroll it as a loop."""
 
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -47,6 +46,9 @@ def _polynomial(_: Any, x: Any, coefficients: Any) -> Any:
         return horner(arguments[0], [horner(square, terms[first::2][::-1]) for first in (1, 0)])
 
     return x(x, coefficients), write
+
+
+_polynomial: Any = intrinsic(_write_polynomial)
 
 
 @merged
