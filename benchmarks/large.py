@@ -45,6 +45,9 @@ def print_ratios() -> None:
             compare(f"Pyro gradient, guarded, dim {dim}", *(pyro_task(prior, factor, data) for prior in priors))
 
 
+CENTRE = {"init_strategy": bc.init_to_centre, "max_plate_nesting": 0}
+
+
 def structures(dim: int) -> dict[str, dict[str, Any]]:
     loadings = torch.cat([torch.randn(dim, 4), 1.5 * torch.eye(dim)], 1)
     hidden = loadings.corrcoef()
@@ -57,10 +60,10 @@ def structures(dim: int) -> dict[str, dict[str, Any]]:
     }
 
 
-def seconds_to_start(dim: int, structure: dict[str, Any]) -> float:
+def seconds_to_start(dim: int, structure: dict[str, Any], **options: Any) -> float:
     start = time.perf_counter()
     prior = bc.BoundedLKJCholesky(dim, **structure, method="guarded")
-    point, potential, _, _ = initialize_model(lambda: pyro.sample("L", prior))
+    point, potential, _, _ = initialize_model(lambda: pyro.sample("L", prior), **options)
     assert potential_grad(potential, point)[1].isfinite()
     return time.perf_counter() - start
 
@@ -69,6 +72,8 @@ if __name__ == "__main__":
     set_up()
     print_ratios()
     print(f"\n| seconds to the first gradient | {' | '.join(structures(2))} |\n|---|---|---|---|---|")
-    for dim in (100, 500):
-        cells = (f"{seconds_to_start(dim, structure):.1f}" for structure in structures(dim).values())
-        print(f"| dim {dim} | {' | '.join(cells)} |", flush=True)
+    for dim in (100, 300):
+        cells = (f"{seconds_to_start(dim, structure, **CENTRE):.1f}" for structure in structures(dim).values())
+        print(f"| dim {dim}, `init_to_centre` | {' | '.join(cells)} |", flush=True)
+        default = seconds_to_start(dim, {"lower": 2e-9})
+        print(f"| dim {dim}, Pyro's default | {default:.1f} | | | |", flush=True)

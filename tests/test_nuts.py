@@ -49,10 +49,10 @@ def test_the_demos_posterior_is_the_same_under_each_map():
                 NUTS(demo.model, max_tree_depth=effort(4, 10)),
                 demo.load_answers(),
                 bc.BoundedLKJCholesky(6, lower=0.0, method=method),
-                **effort(SHORT | {"warmup": 60}, {"draws": 350, "warmup": 150}),
+                **effort({"draws": 80, "warmup": 50}, {"draws": 350, "warmup": 150}),
             ).get_samples()["L"]
         )
-        for method in ("auto", "sequential", "guarded")
+        for method in effort(("sequential", "guarded"), ("auto", "sequential", "guarded"))
     )
     for second in others:
         error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
@@ -66,6 +66,7 @@ def test_the_demos_posterior_is_the_same_under_each_map():
         *((method, MOMENTS[k]) for method in ("sequential", "guarded") for k in (3, 6)),
     ],
 )
+@pytest.mark.thinned(5)
 def test_nuts_reproduces_the_reference_moments(method, case):
     mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), **effort(SHORT, LONG))
     assert_moments(correlations(mcmc.get_samples()["L"]), case, effective)
@@ -82,6 +83,7 @@ HARD_STARTS = {
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("arguments", HARD_STARTS.values(), ids=HARD_STARTS)
+@pytest.mark.thinned(3)
 def test_nuts_starts_where_the_papers_map_cannot(arguments, dtype):
     torch.set_default_dtype(dtype)
     draws = run(NUTS(partial(prior_model, **arguments), max_tree_depth=2), draws=4, warmup=8).get_samples()["L"]
@@ -113,6 +115,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+@pytest.mark.thinned(7)
 def test_kernels_and_starts(kernel, method):
     # After a shorter warm-up, Pyro's step size can be too long to move, under any prior.
     draws = run(kernel(), data(), method, warmup=effort(50, 80)).get_samples()["L"]
@@ -133,6 +136,7 @@ def test_a_compiled_potential_holds_far_from_its_trace(method):
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
+@pytest.mark.thinned(2)
 def test_two_chains(start_method, monkeypatch):
     monkeypatch.setattr("torch.multiprocessing.cpu_count", lambda: 3)  # with fewer, Pyro runs the chains in turn
     mcmc = run(NUTS(model), data(), num_chains=2, mp_context=start_method)

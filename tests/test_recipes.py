@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.special
 import scipy.stats
 import torch
+from answers import log_likelihoods
 from numpy.testing import assert_allclose
 from structures import correlations
 from test_docs import ROOT, examples
@@ -33,23 +34,22 @@ def matrices(free):
 
 
 def test_every_recipe_is_held_here():
-    assert len(RECIPES) == 6
+    assert len(RECIPES) == 9
 
 
-def test_bayes_factors_agree_with_a_grid():
-    found = run(0)
-    rows, axis = found["answers"].double().numpy(), (np.arange(80) + 0.5) / 40 - 1
+def test_bayes_factors_agree_with_importance_sampling():
+    found, rng = run(0), np.random.default_rng(0)
 
     def log_evidence(free):
-        grid = matrices(free)
-        grid = grid[np.linalg.det(grid) > 1e-9]
-        likelihood = -(len(rows) * np.linalg.slogdet(grid)[1] + (np.linalg.inv(grid) * (rows.T @ rows)).sum((1, 2))) / 2
-        return scipy.special.logsumexp(likelihood) - math.log(len(grid))
+        logs, is_valid = log_likelihoods(matrices(free), found["agreeable"].corr(), 40, rng)
+        return scipy.special.logsumexp(logs) - math.log(is_valid.sum())
 
-    cube = np.stack(np.meshgrid(axis, axis, axis), -1).reshape(-1, 3)
-    expected = [log_evidence(free) - log_evidence(cube) for free in (cube[(cube > 0).all(1)], np.tile(axis, (3, 1)).T)]
-    # Each estimate of evidence has an error of about 0.015.
-    assert_allclose(list(found["log_bayes_factors"].values()), expected, atol=0.08)
+    cube = rng.uniform(-1, 1, (600_000, 3))
+    expected = np.array([log_evidence(abs(cube[:100_000])), log_evidence(np.tile(0.75 * cube[:50_000, :1] + 0.25, 3))])
+    expected -= log_evidence(cube)
+    # The reference has an error of about 0.025, and so has each estimate of the guide's.
+    assert_allclose(found["compared"].log_bayes_factor[:2], expected, atol=0.1)
+    assert_allclose(list(found["log_bayes_factors"].values()), expected, atol=0.17)
 
 
 def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
@@ -99,3 +99,26 @@ def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
 
     best = scipy.optimize.minimize(loss, [0.3] * 3, bounds=[(0, 0.7)] * 3)
     assert_allclose(found["task_correlations"], best.x, atol=0.01)
+
+
+def test_the_probit_recovers_the_simulated_slopes_and_correlations():
+    found = run(1, 6)
+    # The posterior's sds are about 0.1 and 0.06.
+    assert_allclose(found["probit_fit"]["slope"], found["slopes"], atol=0.4)
+    assert_allclose(correlations(found["probit_fit"]["L"]), found["guess"][BELOW], atol=0.24)
+
+
+def test_the_autoregression_agrees_with_a_grid():
+    found, grid = run(7), np.linspace(0, 0.9, 400)
+    rows, lags = found["series"].numpy(), found["lags"].numpy()
+    weights = scipy.special.softmax([scipy.stats.multivariate_normal(cov=rho**lags).logpdf(rows).sum() for rho in grid])
+    assert abs(found["coefficient"] - weights @ grid) < math.sqrt(weights @ (grid - weights @ grid) ** 2) / 2
+
+
+def test_equal_variances_give_the_closed_form_of_compound_symmetry():
+    found = run(8)
+    covariance, fitted = np.cov(found["ratings"].T), found["symmetric_fit"]
+    variance = covariance.trace() / 3
+    # Half the posterior's sds.
+    assert abs(fitted["scale"] - math.sqrt(variance)) < 0.025
+    assert abs(fitted["L"][1, 0] - covariance[BELOW].mean() / variance) < 0.015

@@ -35,6 +35,7 @@ def total(transform):
 
 @each_map
 @pytest.mark.parametrize("pre_dispatch", [False, True])
+@pytest.mark.thinned(3)
 def test_make_fx(name, pre_dispatch):
     function, x = total(MAPS[name](CONSTRAINT)), torch.tensor([0.3, -0.2, 0.1, 0.4])
     if name == "entropic":  # its solver loops on the data

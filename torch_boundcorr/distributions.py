@@ -269,7 +269,7 @@ class BoundedLKJCholesky(_RestrictedLKJ):
     Args:
         dim: The number of variables.
         concentration: η, a positive number or a batch of them. Larger values favour weaker correlations.
-        lower, upper, fixed, groups, method, names: See `bounded_corr_cholesky`.
+        lower: As for `bounded_corr_cholesky`, and so are ``upper``, ``fixed``, ``groups``, ``method`` and ``names``.
         normalized: True to include that constant, as `log_normalizer` finds it. η may then be latent or learned,
             from 0.2 to 10,000 (with ties, from just under 1), and evidence can be compared across structures.
             An explicit False says that a tensor η is no latent, and silences the warning about it.

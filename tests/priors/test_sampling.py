@@ -53,6 +53,7 @@ ROUTES = {
     ("route", "case"),
     [(route, case) for route in ROUTES for case in MOMENTS if route != "lkj" or not (case["fixed"] or case["groups"])],
 )
+@pytest.mark.thinned(3)
 def test_each_route_reproduces_the_reference_moments(route, case):
     draws = ROUTES[route](bc.BoundedLKJCholesky(**moment_arguments(case)), effort(3000, 8000))
     assert_moments(correlations(draws), case)
@@ -96,6 +97,7 @@ def test_each_batch_element_follows_its_own_concentration():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.thinned(3)
 def test_draws_meet_random_structures(seed):
     arguments, _ = random_structure(seed)
     prior = bc.BoundedLKJCholesky(concentration=torch.tensor([0.05, 1.0, 1e3]), **arguments)

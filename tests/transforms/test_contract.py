@@ -53,6 +53,7 @@ def both(transform):
 
 
 @both_dtypes
+@pytest.mark.thinned(3)
 def test_outputs_are_members_and_invert(transform, dtype):
     x = inputs(transform, 20, dtype=dtype)
     y = transform(x)
@@ -75,6 +76,7 @@ def test_log_det_matches_the_autograd_jacobian(transform, dtype):
     assert_close(transform.inv.log_abs_det_jacobian(y, x), -expected, **tolerance)
 
 
+@pytest.mark.thinned(3)
 def test_first_and_second_derivatives(transform):
     x = inputs(transform).requires_grad_()
     if not x.numel():
@@ -102,6 +104,7 @@ def test_float32_gradients_match_float64(transform):
 
 @both_dtypes
 @pytest.mark.parametrize("batch_shape", [(0,), (1,), (3, 1, 2)], ids=str)
+@pytest.mark.thinned(5)
 def test_batches_act_element_by_element(transform, batch_shape, dtype):
     x = inputs(transform, *batch_shape, dtype=dtype).requires_grad_()
     y, log_det = both(transform)(x)
@@ -166,6 +169,7 @@ def test_a_changed_input_gets_no_stale_log_det(mixed):
     assert_close(mixed.log_abs_det_jacobian(x, y), both(mixed)(other)[1])
 
 
+@pytest.mark.thinned(3)
 def test_function_transforms_agree_with_autograd(mixed):
     def total(x):
         y, log_det = both(mixed)(x)
@@ -219,6 +223,7 @@ def test_cuda_agrees_with_the_cpu(mixed):
 
 
 @pytest.mark.parametrize("registry", [biject_to, transform_to], ids=["biject_to", "transform_to"])
+@pytest.mark.thinned(3)
 def test_maps_onto_matrices(registry, constraint):
     matrices = bc.bounded_corr_matrix(**constraint.__getstate__()["structure"])
     transform, x = registry(matrices), 0.5 * torch.randn(constraint.num_free)

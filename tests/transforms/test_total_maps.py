@@ -25,6 +25,7 @@ def assert_survives_extremes(transform, dtype):
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("name", ["entropic", "radial", "guarded"])
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.thinned(5)
 def test_random_structures(name, seed):
     arguments, hidden = random_structure(seed)
     constraint = bc.bounded_corr_cholesky(**arguments)
