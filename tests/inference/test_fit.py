@@ -151,8 +151,8 @@ def test_a_reverse_keyed_item_is_named():
 
 
 def test_two_modes_are_not_passed_over_in_silence(recwarn):
-    """A tie between correlations of 0.6 and −0.6 may take either sign."""
-    bc.fit(table(0.6, -0.6, -0.3), groups=[[(1, 0), (2, 0)]], fixed={(2, 1): 0.9}, n=5000, draws=200, seed=0)
+    """Data that deny the zeros of a four-cycle can be bent to fit it in two ways."""
+    bc.fit(table(0.2, -0.1, -0.9, 0.6, 0.8, -0.6), fixed={(2, 0): 0.0, (3, 1): 0.0}, n=60, draws=300, seed=0)
     assert any("second mode" in str(warning.message) for warning in recwarn)
 
 

@@ -68,8 +68,10 @@ def _has_no_dead_end(structure: Structure) -> bool:
 def _attempts(model: Model) -> list[tuple[str, float]]:
     """The maps to try, each with its acceptance rate."""
     structure, data = model.structure, model.data
+    # A large, well informed posterior is nearly normal, and longer steps save it a doubling of its trajectories.
+    first = 0.7 if data.dim > 30 and model.rows > 3 * data.dim and not data.categories else 0.8
     if _has_no_dead_end(structure):
-        return [("sequential", 0.8), ("sequential", 0.95)]
+        return [("sequential", first), ("sequential", 0.95)]
     # Beyond this size the entropic map would take many minutes.
     careful = "entropic" if structure.num_free <= 130 and structure.dim <= 30 else "guarded"
     # With few rows a posterior reaches the singular matrices, where the guarded map has a wall.
@@ -78,10 +80,8 @@ def _attempts(model: Model) -> list[tuple[str, float]]:
     # The guarded map is linear past a partial correlation of 0.95, where the sequential one stays logarithmic.
     is_collinear = model.rows > 2 * data.dim and 0 < np.linalg.eigvalsh(data.correlations)[0] < 1e-3
     is_collinear = is_collinear and not (structure.known.any() or structure.tied.any() or data.categories)
-    return [("sequential", 0.8)] * bool(is_collinear) + [
-        ("guarded", 0.8),
-        (careful, 0.95 if careful == "guarded" else 0.9),
-    ]
+    attempts = [("guarded", first), (careful, 0.95 if careful == "guarded" else 0.9)]
+    return [("sequential", 0.8), *attempts] if is_collinear else attempts
 
 
 def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task: str = "sampling") -> Run:
