@@ -52,7 +52,8 @@ def measure_growth(name: str, dim: int, batch: int) -> str:
         transform = MAPS[name](bc.bounded_corr_cholesky(size[0], lower=0.0))
         task = gradient_task(transform, ordinary_factors(*size), name != "radial")
         seconds = seconds_per_call(task, 0.3)
-    return f"{1e3 * seconds:,.1f} ms, {peak_megabytes() - before:,.0f} MB"
+    memory = f"{peak_megabytes() - before:,.0f} MB"
+    return memory if batch == 1 and dim <= 50 else f"{1e3 * seconds:,.1f} ms, {memory}"  # the ratios have those times
 
 
 def print_growth() -> None:

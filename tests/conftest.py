@@ -57,6 +57,7 @@ def fresh_pyro():
 def pytest_collection_modifyitems(config, items):
     seen, left_out = Counter(), set()
     for item in items:
+        left_out |= {item} if item.get_closest_marker("long") and effort(True, False) else set()
         for marker in item.iter_markers("thinned") if effort(True, False) else ():
             left_out |= {item} if seen[item.path, item.originalname] % marker.args[0] else set()
             seen[item.path, item.originalname] += 1

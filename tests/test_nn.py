@@ -130,6 +130,7 @@ def train_in_parallel(rank, folder, head, features):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.long
 def test_distributed_data_parallel(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))  # the loopback interface
     head, features = trained_head(), torch.randn(2, 5, 6)

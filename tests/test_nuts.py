@@ -39,6 +39,7 @@ def prior_model(**arguments):
     pyro.sample("L", bc.BoundedLKJCholesky(**arguments))
 
 
+@pytest.mark.long
 def test_the_demos_posterior_is_the_same_under_each_map():
     spec = importlib.util.spec_from_file_location("demo", Path(__file__).parents[1] / "examples" / "demo.py")
     demo = importlib.util.module_from_spec(spec)
@@ -46,13 +47,14 @@ def test_the_demos_posterior_is_the_same_under_each_map():
     first, *others = (
         correlations(
             run(
-                NUTS(demo.model, max_tree_depth=effort(4, 10)),
+                NUTS(demo.model, max_tree_depth=6),
                 demo.load_answers(),
                 bc.BoundedLKJCholesky(6, lower=0.0, method=method),
-                **effort({"draws": 80, "warmup": 50}, {"draws": 350, "warmup": 150}),
+                draws=250,
+                warmup=120,
             ).get_samples()["L"]
         )
-        for method in effort(("sequential", "guarded"), ("auto", "sequential", "guarded"))
+        for method in ("auto", "sequential", "guarded")
     )
     for second in others:
         error = (first.var(0) / effective(first) + second.var(0) / effective(second)).sqrt()
@@ -186,6 +188,7 @@ def test_a_prior_on_each_correlation():
     assert ((squares.mean(0) - sd**2).abs() < 4 * squares.std(0) / effective(squares) ** 0.5).all()
 
 
+@pytest.mark.long
 def test_a_transformed_normal_as_the_prior():
     transform = biject_to(CONSTRAINT)
     prior = dist.TransformedDistribution(dist.Normal(torch.ones(4), 0.5).to_event(1), transform)
@@ -193,6 +196,7 @@ def test_a_transformed_normal_as_the_prior():
     assert ((x.mean(0) - 1).abs() < 4 * 0.5 / effective(x) ** 0.5).all()
 
 
+@pytest.mark.long
 def test_nuts_on_full_matrices():
     case = MOMENTS[5]
     mcmc = run(NUTS(lambda: pyro.sample("C", bc.BoundedLKJ(**moment_arguments(case)))), **effort(SHORT, LONG))

@@ -24,7 +24,7 @@ def test_files_from_format_1_load(with_pyro):
 
 
 @pytest.mark.parametrize("written_with_pyro", [False, True])
-@pytest.mark.thinned(2)
+@pytest.mark.long
 def test_files_pass_between_processes_with_and_without_pyro(written_with_pyro, tmp_path):
     in_new_process("write", tmp_path, written_with_pyro)
     in_new_process("read", tmp_path, not written_with_pyro)

@@ -79,6 +79,7 @@ def test_automatic_guides_find_the_posterior(kind, method):
 
 
 @pytest.mark.usefixtures("backend")
+@pytest.mark.thinned(2)
 def test_the_laplace_approximation_has_the_posteriors_spread():
     guide, rows = autoguide.AutoLaplaceApproximation(model), data()
     fit(model, guide, rows, steps=100, rate=0.1)
@@ -86,6 +87,7 @@ def test_the_laplace_approximation_has_the_posteriors_spread():
     assert_close(free.std(0), posterior()[1], rtol=4 / 400**0.5, atol=0)
 
 
+@pytest.mark.long
 def test_a_multivariate_normal_guide_agrees_with_nuts():
     guide, rows = autoguide.AutoMultivariateNormal(model), data()
     fit(model, guide, rows, steps=effort(200, 500), elbo=Trace_ELBO(effort(16, 128), vectorize_particles=True))
@@ -111,6 +113,7 @@ def test_the_jit_elbo(kind, particles):
     assert_near_posterior(draw(guide, rows))
 
 
+@pytest.mark.long
 def test_neural_transport():
     guide, rows = autoguide.AutoIAFNormal(model), data()
     fit(model, guide, rows, rate=0.02)

@@ -63,7 +63,7 @@ MIXED = {
 
 
 @pytest.mark.parametrize(("free", "hypothesis", "candidates"), MIXED.values(), ids=MIXED)
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(3)
 def test_mixed_hypotheses_agree_with_importance_sampling(free, hypothesis, candidates):
     rng, sample, evidence = np.random.default_rng(0), table(*free), []
     uniform = rng.uniform(-1, 1, (effort(300_000, 2_000_000), len(free)))

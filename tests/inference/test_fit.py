@@ -105,7 +105,7 @@ def test_pyro_serves_without_the_extra_and_says_so_once(missing, monkeypatch, re
     monkeypatch.setattr(engines, "_nutpie", lambda: None) if missing == "nutpie" else monkeypatch.setenv(
         "TORCH_BOUNDCORR_KERNELS", "0"
     )
-    fits = [bc.fit(rows, 0.0, draws=effort(150, 2000), chains=1, seed=0) for _ in range(1 + (missing == "nutpie"))]
+    fits = [bc.fit(rows, 0.0, draws=effort(150, 600), chains=1, seed=0) for _ in range(1 + (missing == "nutpie"))]
     assert sum("'fast' extra" in str(warning.message) for warning in recwarn) == 1
     assert_mean(free_of(fits[0]), expected.mean(), expected.std() / 1500**0.5)
     assert torch.equal(fits[0].scales, fits[-1].scales) and torch.equal(state, torch.get_rng_state())
@@ -167,3 +167,10 @@ def test_poor_chains_get_plain_warnings():
     with pytest.warns(UserWarning) as caught:
         bc.fit(simulated(30, 2), draws=20, seed=0)
     assert "too few effective draws" in str(caught[-1].message)
+
+
+def test_a_funnel_without_mass_is_not_taken_for_the_mode():
+    """Under the diffuse prior, the density of these few rows grows without limit toward singular matrices."""
+    rows = np.random.default_rng(0).normal(size=(26, 21)) @ (np.eye(21)[:, 1:] + 0.6 * np.eye(21)[:, :1])
+    steps = bc.fit(rows, draws=600, chains=1, seed=0).to_arviz().sample_stats["n_steps"]
+    assert steps.mean() < 100

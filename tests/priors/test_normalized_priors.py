@@ -90,6 +90,7 @@ def nuts(*arguments):
 
 
 @pytest.mark.filterwarnings("error:a concentration fell outside")
+@pytest.mark.long
 def test_with_no_data_a_gamma_prior_comes_back():
     draws = nuts()
     for series, expected in ((draws, 6), ((draws - 6) ** 2, 6)):

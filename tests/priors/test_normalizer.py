@@ -115,7 +115,7 @@ def test_random_structures_agree_with_rejection_and_the_errors_are_honest():
     assert np.mean(np.square(scores)) < 1 + 4 * (2 / len(scores)) ** 0.5
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.long
 def test_the_estimator_is_calibrated_where_the_answer_is_known():
     rng, scores = np.random.default_rng(1), []
     for _ in range(effort(20, 200)):

@@ -129,3 +129,8 @@ def test_a_large_long_table_is_read(tmp_path):
     matrix = pd.DataFrame(0.1 + 0.9 * np.eye(60)).rename(index="v{}".format, columns="v{}".format)
     matrix.stack().to_csv(tmp_path / "long.csv")
     assert_allclose(bc.nearest(tmp_path / "long.csv"), matrix)
+
+
+def test_statistics_beside_some_of_the_variables_are_left_out():
+    constraint = bc.bounded_corr_matrix(4, upper=FOLDER / "side-columns.csv", names=["oil", "stocks", "bonds", "gold"])
+    assert_allclose(constraint.upper[1:, 1:], C)

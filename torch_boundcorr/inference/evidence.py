@@ -18,7 +18,7 @@ __all__ = ["log_evidence"]
 
 # Neighbouring draws are alike, so the error comes from the spread between this many stretches of them.
 _STRETCHES = 40
-_GOAL = 0.02
+_GOAL = 0.03
 _DEGREES = 12
 # In cells walked: for one estimate of the likelihood, and for all of them.
 _MAX_CELLS, _BUDGET = 3e6, 6e8

@@ -227,6 +227,6 @@ class PrintedTable:
             )
         data = from_matrix(labels, self.count, matrix, self.spread[places])
         _require_independent(data, matrix, self.count, list(range(len(places))))
-        if ((self.spread > 0.7) & (self.spread < 1)).all():
+        if ((self.spread > 0.7) & (self.spread < 0.995)).all():
             warn("data is read as covariances, by its diagonal. If that holds reliabilities, put ones or blanks there")
         return data

@@ -16,7 +16,7 @@ from ..support.progress import progress
 from ..transforms.registry import is_free_of_dead_ends
 from .engines import Settings, run_nuts
 from .model import Model
-from .whitening import MAX_SIZE, Density, Whitening, ascend, find_whitening
+from .whitening import MAX_SIZE, Density, Whitening, find_whitening
 
 __all__ = ["Run", "one_blas_thread", "sample"]
 
@@ -100,21 +100,20 @@ def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.r
     start, latents, dim = model.start(), rng.standard_normal(model.num_latents), model.data.dim
     # With fewer rows the mode is an all but singular matrix, far from the draws.
     has_mode = (not model.rows or model.rows > dim + 1) and len(start) <= MAX_SIZE
-    warmup = 150 if has_mode and model.rows > 3 * dim and not len(latents) else 300
-    with progress(task, chains * (warmup + draws)) as tick:
+    with progress("finding the mode") as tick:
 
         def density_in(whitening: Whitening) -> Density:
             """With the latents held."""
             density = model.density(whitening)
 
             def held(u: Array) -> tuple[float, Array]:
-                tick(0)
+                tick()
                 value, slope = density(np.append(u, latents))
                 return value, slope[: len(u)]
 
             return held
 
-        whitening = Whitening.about(start)
+        found = None
         modes: list[Array] = []
         if has_mode:
             # Known values and ties that the data dislike can make several modes.
@@ -122,26 +121,29 @@ def _attempt(model: Model, draws: int, chains: int, acceptance: float, rng: np.r
             spread = 2 * (np.arange(len(start)) < model.sizes[0])
             others = [start + spread * rng.standard_normal(len(start)) for _ in range(3 if may_have_several else 0)]
             others += [2 * start - other for other in others]
-            whitening, modes = find_whitening(density_in, [start, *others])
-        elif model.rows > 2 * dim:
-            whitening = Whitening.about(start + ascend(density_in(whitening), 0 * start, 1e-2, 200)[0])
-        density = model.density(whitening)
-        floor = density(np.append(0 * start, latents))[0] - 3 * len(start) - 10
+            found, modes = find_whitening(density_in, [start, *others])
+    whitening = found or Whitening.about(start)
+    density = model.density(whitening)
+    floor = density(np.append(0 * start, latents))[0] - 3 * len(start) - 10
 
-        def start_of(seed: int) -> Array:
-            """A draw from the normal that fits at the mode, pulled in if it lands far below."""
-            u = np.random.default_rng(seed).standard_normal(len(start))
-            return next(
-                (point for k in range(40) if density(point := np.append(u / 2**k, latents))[0] > floor),
-                np.append(0 * u, latents),
-            )
+    def start_of(seed: int) -> Array:
+        """A draw from the normal that fits at the mode, pulled in if it lands far below."""
+        u = np.random.default_rng(seed).standard_normal(len(start))
+        points = (np.append(u / 2**k, latents) for k in range(40))
+        return next((point for point in points if density(point)[0] > floor), np.append(0 * u, latents))
 
+    settings = Settings(
+        draws=draws,
+        warmup=150 if found and model.rows > 3 * dim and not len(latents) else 300,
+        chains=chains,
+        acceptance=acceptance,
+        depth=8 if 0 < model.rows <= dim and dim > 12 else 10,
+        seed=int(rng.integers(2**62)),
+        kept=len(start),
         # On a few variables, threads lose more in waiting for Python's lock than they gain.
-        is_light = dim <= 6 and not len(latents) and model.method != "entropic"
-        depth = 10 if has_mode or dim <= 12 or model.rows > dim else 8
-        settings = Settings(
-            draws, warmup, chains, acceptance, depth, int(rng.integers(2**62)), len(start), not is_light
-        )
+        is_parallel=dim > 6 or len(latents) > 0 or model.method == "entropic",
+    )
+    with progress(task, chains * (settings.warmup + draws)) as tick:
         run = Run(model, whitening, *run_nuts(density, start_of, settings, tick))
     for mode in modes:
         way = (mode - whitening.mode) / whitening.scale**2

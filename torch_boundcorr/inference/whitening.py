@@ -77,20 +77,28 @@ def ascend(density: Density, point: Array, tolerance: float, limit: int = 400) -
     return point, value
 
 
-def find_whitening(density_in: Callable[[Whitening], Density], starts: list[Array]) -> tuple[Whitening, list[Array]]:
-    """At the highest mode that is reached from the starts. Also gives the other modes that are nearly as high."""
+def find_whitening(
+    density_in: Callable[[Whitening], Density], starts: list[Array]
+) -> tuple[Whitening | None, list[Array]]:
+    """At the highest mode that is reached from the starts. Also gives the other modes that are nearly as high.
+
+    It is None if the climb does not end. With few rows it can run into a funnel of singular matrices that has no mass.
+    """
     origin = 0 * starts[0]
     plain = density_in(Whitening.about(origin))
     found = sorted(
         (ascend(plain, start, 1e-4, 100 if len(starts) == 1 else 400) for start in starts), key=lambda end: -end[1]
     )
     mode = found[0][0]
-    for _ in range(5):  # in whitened coordinates the climb goes on where it had stalled
+    for _ in range(3):  # in whitened coordinates the climb goes on where it had stalled
         whitening = _whiten(plain, mode)
         u, value = ascend(density_in(whitening), origin, 1e-4, 100)
         mode = whitening(u)
-        if u @ u < 4 + len(u) / 10:
+        slope = density_in(whitening)(u)[1]
+        if max(u @ u, slope @ slope) < 4 + len(u) / 10:
             break
+    else:
+        return None, []
     # Between two modes there is a valley.
     rivals = [point for point, own in found[1:] if own > value - _RIVAL and plain((point + mode) / 2)[0] < own - 1]
     return whitening._replace(mode=mode), rivals

@@ -82,7 +82,7 @@ def test_small_chunks_change_nothing(monkeypatch):
 
 
 @pytest.mark.usefixtures("backend")
-@pytest.mark.thinned(2)
+@pytest.mark.long
 def test_a_large_batch_goes_in_chunks():
     # Unchunked, each of the several m × m temporaries would take 290 kB for each batch element.
     code = """

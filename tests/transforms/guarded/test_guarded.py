@@ -123,6 +123,7 @@ STARTS = {
 
 @pytest.mark.usefixtures("fresh_pyro")
 @pytest.mark.parametrize("arguments", STARTS.values(), ids=STARTS)
+@pytest.mark.thinned(2)
 def test_pyros_default_start_is_clear_of_the_shell(arguments):
     prior = bc.BoundedLKJCholesky(DIM, **arguments, method="guarded")
     transform = transform_to(prior.support)
