@@ -22,8 +22,9 @@ class WholeFrame(pandas.DataFrame):
         return WholeFrame
 
     def _formatters(self) -> dict[str, Any]:
-        """Three decimals would show a tiny factor as 0."""
-        return {name: "{:.3g}".format for name in ("bayes_factor", "probability") if name in self.columns}
+        """For the columns of `compare`, which span many orders of magnitude."""
+        formats = {"bayes_factor": "{:.3g}", "log_bayes_factor": "{:.3f}", "probability": "{:.3g}"}
+        return {name: text.format for name, text in formats.items() if name in self.columns}
 
     def __repr__(self) -> str:
         return self.to_string(float_format=_shown, formatters=self._formatters())

@@ -117,6 +117,7 @@ ERRORS = {
     "correlations": (ROWS.corr(), {}, "Pass n="),
     "bare covariances": (ROWS.cov().to_numpy(), {}, "Pass n="),
     "a triangle in a file": (ROWS.corr().where(np.tri(3, dtype=bool)).to_csv(), {}, "Pass n="),
+    "long form": ("i,j,r\n2,1,0.5\n3,1,0.2\n3,2,0.3\n", {}, "Pass n="),
     "an impossible table": (table(0.9, -0.9, 0.9), {"n": 50}, "bc.nearest"),
     "a blank": (table(0.5, np.nan, 0.2), {"n": 50}, "('c', 'a') is blank"),
     "too high a rank": (np.eye(5), {"n": 4}, "rank is above n - 1"),

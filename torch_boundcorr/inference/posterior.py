@@ -81,16 +81,16 @@ class Posterior:
         """The free correlations, means, scales, cutpoints and divergences, in the installed ArviZ's container."""
         arviz, state, names = require("arviz", extra="fast"), self._state, labels_of(self.constraint)
         draws = {"correlation": state["free"], "mean": self.means, "scale": self.scales}
-        coords, dims = {"pair": self._labels(), "variable": names}, {"correlation": ["pair"]}
+        coords, dims = {"pair": self._labels(), "column": names}, {"correlation": ["pair"]}
         if self.cutpoints:
             draws["cutpoint"], dims["cutpoint"] = torch.cat(list(self.cutpoints.values()), -1), ["cut"]
             coords["cut"] = [f"{name}|{k}" for name, cuts in self.cutpoints.items() for k in range(cuts.shape[-1])]
         # Those of ordinal columns are constant, and ArviZ's diagnostics would divide by zero.
         continuous = [j for j in range(len(names)) if j not in state["cutpoints"]]
-        coords["variable"] = [names[j] for j in continuous]
+        coords["column"] = [names[j] for j in continuous]
         for name in ("mean", "scale"):
             if (values := draws.pop(name)) is not None and continuous:
-                draws[name], dims[name] = values[..., continuous], ["variable"]
+                draws[name], dims[name] = values[..., continuous], ["column"]
         groups = {
             "posterior": {name: values.numpy() for name, values in draws.items()},
             "sample_stats": {"diverging": state["diverging"].numpy(), "n_steps": state["steps"].numpy()},

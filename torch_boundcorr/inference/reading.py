@@ -43,7 +43,7 @@ def read_data(data: Any, names: Any, n: Any, ordinal: Any) -> Data:
 
 def open_records(data: Any, names: list[str] | None) -> Records:
     records = Records(data, names)
-    if _is_matrix(records):
+    if _is_matrix(records) or _is_long_form(records):
         raise ValueError(
             "data is a table of correlations or covariances, not of cases. Pass n=, the number of cases behind it"
         )
@@ -68,6 +68,18 @@ def _is_matrix(records: Records) -> bool:
     is_triangle = any(not np.nan_to_num(side).any() for side in (below, above))
     is_fractional = (np.nan_to_num(cells) % 1 != 0).any() or (cells.diagonal() > 0).all()
     return bool(is_fractional and (is_triangle or np.allclose(below, above, rtol=1e-3, atol=0, equal_nan=True)))
+
+
+def _is_long_form(records: Records) -> bool:
+    """Whether the rows are (i, j, r), and hold every pair of some variables."""
+    if records.width != 3 or len(records.cells[0]) > 10_000:
+        return False
+    first, second, values = map(texts_of, records.cells)
+    if not all(_is_plain(value) and abs(number(value)) <= 1 for value in values):
+        return False
+    pairs = [(key(i), key(j)) for i, j in zip(first, second, strict=True)]
+    count, distinct = len({label for pair in pairs for label in pair}), {frozenset(pair) for pair in pairs}
+    return len(set(pairs)) == len(pairs) and sum(len(pair) == 2 for pair in distinct) == count * (count - 1) // 2 > 1
 
 
 def _is_plain(cell: Any) -> bool:
