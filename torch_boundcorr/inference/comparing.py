@@ -6,24 +6,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..structure import Names, Structure, read_structure
+from ..structure import Names
 from ..support.extras import require
 from ..support.internals import making_constants
 from ..support.messages import warn
-from ..tables.cells import is_empty
-from ..tables.variables import Variables, key
-from .columns import Column, texts_of
-from .data import Data, no_data
+from .data import no_data
 from .fitting import generator, read_concentration
-from .hypotheses import Correlation, Hypothesis, parse, split
-from .masses import Law, Terms, added, combined, total
-from .reading import PrintedTable, as_categories, choose, listed_names, open_records, read_rows
+from .hypotheses import split
+from .masses import Law, added, combined, known, total
+from .reading import listed_names
 from .regions import Region, outside, region_of
 from .sampling import one_blas_thread
+from .selection import read_with_hypotheses
 
 __all__ = ["compare"]
 
-_MAX_DIM, _MAX_ORDINAL_DIM = 24, 12
 _MAX_PIECES = 24
 _REST = "none of these"
 # A float holds exp of this.
@@ -67,7 +64,7 @@ def compare(
     if concentration < 0.2:
         raise ValueError(f"concentration must be at least 0.2 for a Bayes factor, but is {concentration}")
     with making_constants(), torch.device("cpu"), torch.no_grad(), one_blas_thread():
-        table, parsed, whole = _read(data, texts, listed_names(names), n, ordinal, by)
+        table, parsed, whole = read_with_hypotheses(data, texts, listed_names(names), n, ordinal, by)
         regions = [region_of(hypothesis, whole) for hypothesis in parsed]
         laws = Law(table, whole, concentration, rng), Law(no_data(whole.dim), whole, concentration, rng)
         rows = [_log_factor(laws, region, text) for region, text in zip(regions, texts, strict=True)]
@@ -110,88 +107,8 @@ def _rest(laws: tuple[Law, Law], regions: list[Region]) -> list[tuple[float, flo
             if not law.data.count:  # as far as the prior's draws can show, no room is left
                 return []
             value, is_bound = math.log(10 / free[..., 0].size), True  # the rule of three, with room for dependence
-        share: Terms = {lambda estimate=(value, error): estimate: 1}  # type: ignore[misc]
-        shares.append(share if pieces is None else added([law.share(piece) for piece in pieces]))
+        shares.append(known(value, error) if pieces is None else added([law.share(piece) for piece in pieces]))
     value, error = total(combined((1, shares[1]), (-1, shares[0])))
     if is_bound:
         warn(f"no draw fell in {_REST!r}. Its row is an upper bound: the Bayes factor is below {math.exp(value):.2g}")
     return [(value, math.nan if is_bound else error)]
-
-
-def _read(
-    given: Any, texts: list[str], names: list[str] | None, n: Any, ordinal: Any, by: Any
-) -> tuple[Data, list[Hypothesis], Structure]:
-    """The data, with the groups side by side; the hypotheses, by place in that; and its structure."""
-    if by is not None and n is not None:
-        raise ValueError("by= needs the rows themselves, but n= says that data is a table of correlations")
-    source: Any = open_records(given, names) if n is None else PrintedTable(given, names, n, ordinal)
-    labels = source.labels or [str(j) for j in range(source.width)]
-    places = [source.find("names", name) for name in names or ()]
-    grouping = None if by is None else source.find("by", by)
-    places = [place for place in places if place != grouping]
-    cells = [] if grouping is None else texts_of(source.cells[grouping])
-    keys = {cell: key(cell) for cell in dict.fromkeys(cells) if not is_empty(cell)}
-    variables = Variables(None, tuple(labels[place] for place in places) or tuple(labels))
-    groups, known = Variables(None, tuple({own: str(cell).strip() for cell, own in keys.items()}.values())), []
-
-    def find_variable(name: str) -> int:
-        place = source.find("hypotheses", (variables.names or ())[variables.require(name)])
-        if place == grouping:
-            raise ValueError(f"{name!r} holds the groups, and is no variable")
-        return place
-
-    def find_group(label: str | None) -> int:
-        if (label is None) != (by is None):
-            example = f"say which group is meant, as in a~b[{next(iter(groups.names or ()), 'label')}]"
-            raise ValueError(example if label is None else "a label picks a group, but by= was not given")
-        return 0 if label is None else groups.require(label)
-
-    parsed = [parse(text, find_variable, find_group) for text in texts]
-    named = [side for hypothesis in parsed for relation in hypothesis.relations for side in relation[:2]]
-    named = [side for side in named if isinstance(side, Correlation)]
-    places, known = (
-        places or sorted({place for side in named for place in side[:2]}),
-        sorted({side.group for side in named}),
-    )
-    _require_few(len(places) * len(known), _MAX_DIM, "")
-
-    def placed(side: Any) -> Any:
-        if not isinstance(side, Correlation):
-            return side
-        return Correlation(places.index(side.first), places.index(side.second), len(places) * known.index(side.group))
-
-    parsed = [
-        Hypothesis(
-            text, [relation._replace(larger=placed(relation[0]), smaller=placed(relation[1])) for relation in relations]
-        )
-        for text, relations in parsed
-    ]
-    block = np.arange(len(known)).repeat(len(places))
-    whole = read_structure(len(block), fixed=np.where(block[:, None] == block, np.nan, 0.0))
-    if n is not None:
-        return source.data([labels[place] for place in places]), parsed, whole
-    columns = choose(source, places, ordinal)
-    if any(column.categories for column in columns):
-        _require_few(len(block), _MAX_ORDINAL_DIM, " with ordinal answers")
-    if by is not None:
-        own, parts = np.array([keys.get(cell, "") for cell in cells]), []
-        for label in ((groups.names or ())[group] for group in known):
-            part = [_within(column, own == key(label), label) for column in columns]
-            try:
-                read_rows(part, [column.name for column in part])
-            except ValueError as error:
-                raise ValueError(f"in the group {label!r}, {error}") from None
-            parts += part
-        columns = parts
-    return read_rows(columns, [str(column.name) for column in columns]), parsed, whole
-
-
-def _require_few(count: int, limit: int, when: str) -> None:
-    if count > limit:
-        raise ValueError(f"compare takes at most {limit} variables{when}, counted once for each group, but has {count}")
-
-
-def _within(column: Column, is_member: Any, label: str) -> Column:
-    """To a group's copy of a variable, the other groups' rows are missing."""
-    own = Column(f"{column.name}[{label}]", np.where(is_member, column.values, np.nan), column.categories)
-    return own if own.categories is None else as_categories(own)

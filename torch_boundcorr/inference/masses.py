@@ -24,9 +24,9 @@ from .data import Data
 from .evidence import log_evidence
 from .model import Model
 from .regions import Region
-from .sampling import Run, sample
+from .sampling import sample
 
-__all__ = ["Law", "Terms", "added", "combined", "total"]
+__all__ = ["Law", "Terms", "added", "combined", "known", "total"]
 
 #: A log, as a sum of independent estimates with coefficients. Each estimate is a function that gives its value and
 #: error, so that one which cancels is never made.
@@ -36,6 +36,10 @@ _CHAINS = 4
 # A share is counted if its log has an error below this, or if it is at least this large.
 _MAX_ERROR, _MIN_SHARE = 0.025, 0.15
 _MAX_STIFFENINGS = 6
+
+
+def known(value: float, error: float) -> Terms:
+    return {lambda: (value, error): 1}
 
 
 def combined(*parts: tuple[float, Terms]) -> Terms:
@@ -56,7 +60,7 @@ def added(parts: list[Terms]) -> Terms:
     logs = np.array([total(part)[0] for part in parts])
     value = float(np.logaddexp.reduce(logs))
     weights = np.exp(logs - value)
-    return combined(*zip(weights, parts, strict=True), (1, {lambda: (value - weights @ logs, 0.0): 1}))
+    return combined(*zip(weights, parts, strict=True), (1, known(value - weights @ logs, 0.0)))
 
 
 class Law:
@@ -64,16 +68,16 @@ class Law:
 
     def __init__(self, data: Data, whole: Structure, concentration: float, rng: np.random.Generator) -> None:
         self.data, self.whole, self.concentration, self.rng = data, whole, concentration, rng
-        self._known: dict[Structure, tuple[Array, Terms]] = {}
+        self._drawn: dict[Structure, tuple[Array, Terms]] = {}
 
     def draws(self, structure: Structure) -> tuple[Array, Terms]:
         """The free correlations, by (chain, draw), and the log of the structure's mass."""
-        if structure not in self._known:
+        if structure not in self._drawn:
             if self.data.count:
-                self._known[structure] = self._sampled(Model(self.data, structure, self.concentration))
+                self._drawn[structure] = self._sampled(Model(self.data, structure, self.concentration))
             else:
-                self._known[structure] = self._prior_draws(structure), self._prior_mass(structure)
-        return self._known[structure]
+                self._drawn[structure] = self._prior_draws(structure), self._prior_mass(structure)
+        return self._drawn[structure]
 
     def _prior_mass(self, structure: Structure) -> Terms:
         return {cache(lambda: normalizer_of(structure).at(self.concentration)): 1}
@@ -85,7 +89,7 @@ class Law:
         return (factors @ factors.mT).numpy()[(..., *structure.first_entries)][None]
 
     def _sampled(self, model: Model) -> tuple[Array, Terms]:
-        run: Run = sample(model, 1500, _CHAINS, self.rng, "comparing hypotheses")
+        run = sample(model, 1500, _CHAINS, self.rng, "comparing hypotheses")
         free = run.correlations()
         if run.diverging.mean() > 0.002 or (diagnostics(free)[1] > 1.05).any():
             warn(
@@ -109,14 +113,14 @@ class Law:
             if structure == region.bounded and not region.orders:
                 own = (
                     self.draws(structure)[1]
-                    if self.data.count or structure in self._known
+                    if self.data.count or structure in self._drawn
                     else self._prior_mass(structure)
                 )
                 return combined((1, own), (-1, whole))
             free, mass = self.draws(structure)
             value, error = self.counted(region.holds(structure, free))
             if error < _MAX_ERROR or value > math.log(_MIN_SHARE):
-                return combined((1, mass), (1, {lambda estimate=(value, error): estimate: 1}), (-1, whole))  # type: ignore[misc]
+                return combined((1, mass), (1, known(value, error)), (-1, whole))
         i, j, k, n = np.transpose(region.orders)
         gaps = (free[..., structure.slot[i, j]] - free[..., structure.slot[k, n]]).reshape(-1, len(i))
         # A wall must hold back the pull of the data, and each wall loses a part of the share.
@@ -129,4 +133,4 @@ class Law:
                 break
         if value == -math.inf:
             raise ValueError("its orders leave too thin a set to be weighed")
-        return combined((1, mass), (1, {lambda: (value, error): 1}), (-1, whole))
+        return combined((1, mass), (1, known(value, error)), (-1, whole))
