@@ -25,8 +25,8 @@ def summary(draws: Any, constraint: Any = None, site: Any = None, *, prob: float
     correlation is known.
 
     Args:
-        draws: A `Posterior`, Pyro's ``MCMC`` object, or values that meet ``constraint``. Two leading axes are (chain, draw).
-            Any further ones are a plate, and each of its matrices gets its own rows.
+        draws: A `Posterior`, Pyro's ``MCMC`` object, or values that meet ``constraint``. Two leading axes are
+            (chain, draw). Any further ones are a plate, and each of its matrices gets its own rows.
         constraint: The constraint or the prior. Its names label the rows. An ``MCMC`` object knows its own,
             so ``summary(mcmc, "L")`` is enough.
         site: The name of the sample site, if ``draws`` holds several.

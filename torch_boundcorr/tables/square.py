@@ -128,13 +128,12 @@ def _block(argument: str, grid: Grid, pairs: dict[int, int], kind: Kind, variabl
     is_triangle = not np.tril(np.nan_to_num(block * block.T), -1).any()
     is_open = bool(np.isnan(block.diagonal()).all() and (is_triangle or not found))
     could_go_on = is_triangle and any(square[axis][-1] + 1 in ends[axis] for axis in (0, 1))
-    is_taken = is_open
+    is_taken, unsure = is_open, [labels[axis][k] for axis in (0, 1) if labels[axis] for k in sorted(ends[axis])]
     if variables.dim:  # among names, a label that is taken is then an error
         is_short = len(kept[0]) + len(kept[1]) - len(block) < variables.dim
         is_taken = is_short and (is_open or could_go_on or not variables.names)
-    elif unsure := [labels[axis][k] for axis in (0, 1) if labels[axis] for k in sorted(ends[axis])]:
-        if list(map(len, ends)) != [1, 1] if is_open else could_go_on:
-            reading = "taken for a variable" if is_taken else "left out as a statistic"
-            advice = "give each variable a row and a column, and the diagonal its ones"
-            variables.caution(argument, "sides", f"has {unsure[0]!r} on one side only. It is {reading}: {advice}")
+    elif unsure and (list(map(len, ends)) != [1, 1] if is_open else could_go_on):
+        reading = "taken for a variable" if is_taken else "left out as a statistic"
+        advice = "give each variable a row and a column, and the diagonal its ones"
+        variables.caution(argument, "sides", f"has {unsure[0]!r} on one side only. It is {reading}: {advice}")
     return [sorted(own | more if is_taken else own) for own, more in zip(kept, ends, strict=True)]
