@@ -81,6 +81,7 @@ def test_checkpoints_and_other_dispatch_modes_change_nothing(name):
 
 
 @pytest.mark.parametrize("registry", [transform_to, biject_to], ids=["transform_to", "biject_to"])
+@pytest.mark.thinned(2)
 def test_building_a_constraint_inside_compile(registry):
     def function(x, lower):
         prior = bc.BoundedLKJCholesky(3, 2.0, lower, upper=0.917)

@@ -98,6 +98,7 @@ def test_a_seed_fixes_the_draws_and_no_generator_is_touched():
 
 
 @pytest.mark.parametrize("missing", ["nutpie", "numba"])
+@pytest.mark.thinned(2)
 def test_pyro_serves_without_the_extra_and_says_so_once(missing, monkeypatch, recwarn):
     rows, state = simulated(30, 2), torch.get_rng_state()
     expected = free_of(bc.fit(rows, 0.0, seed=0))

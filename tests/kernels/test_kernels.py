@@ -105,6 +105,7 @@ class Factors(torch.utils.data.Dataset):
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
+@pytest.mark.thinned(2)
 def test_data_loaders(start_method):
     torch.set_num_threads(2)
     data = Factors(bc.EntropicCorrCholeskyTransform(bc.bounded_corr_cholesky(10, lower=0.0)))
@@ -142,6 +143,7 @@ def probe(tmp_path):
     return partial(run_python, code, tmp_path)
 
 
+@pytest.mark.long
 def test_the_cache_spares_a_compilation_until_a_helper_changes(probe, tmp_path):
     first, second = probe(), probe()
     assert first.stderr.count("\n") == 1 and "compiling" in first.stderr and not second.stderr

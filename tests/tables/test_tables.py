@@ -453,6 +453,7 @@ def scrambled(matrix, names, rng, printed):
 
 
 @pytest.mark.parametrize("seed", range(150))
+@pytest.mark.thinned(3)
 def test_scrambled_tables(seed, tmp_path):
     rng = np.random.default_rng(seed)
     dim = int(rng.integers(2, 9))

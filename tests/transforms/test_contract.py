@@ -62,6 +62,7 @@ def test_outputs_are_members_and_invert(transform, dtype):
 
 
 @both_dtypes
+@pytest.mark.thinned(3)
 def test_log_det_matches_the_autograd_jacobian(transform, dtype):
     x, pairs = inputs(transform, dtype=dtype), transform.codomain.free_pairs
     positions = [i * (i - 1) // 2 + j for i, j in pairs]
@@ -93,6 +94,7 @@ def test_first_and_second_derivatives(transform):
     assert_close(hessian, 2 * torch.eye(len(x)), rtol=0, atol=1e-8)
 
 
+@pytest.mark.thinned(3)
 def test_float32_gradients_match_float64(transform):
     def gradient(x):
         y, log_det = both(transform)(x.requires_grad_())
@@ -115,6 +117,7 @@ def test_batches_act_element_by_element(transform, batch_shape, dtype):
         assert_close(both(transform)(one), (factor, value))
 
 
+@pytest.mark.thinned(3)
 def test_a_transform_is_a_value(transform):
     x = inputs(transform)
     cached = transform.with_cache()

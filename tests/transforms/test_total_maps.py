@@ -52,6 +52,7 @@ def test_random_structures(name, seed):
     [*STRUCTURES.values(), {"dim": 30}, {"dim": 5, "upper": -0.249}, {"dim": 4, "lower": 0.3, "upper": 0.3 + 1e-9}],
     ids=[*STRUCTURES, "dim 30", "thin", "narrow"],
 )
+@pytest.mark.thinned(3)
 def test_whichever_map_auto_picks_survives_extremes(arguments, dtype):
     assert_survives_extremes(biject_to(bc.bounded_corr_cholesky(**arguments)), dtype)
 
