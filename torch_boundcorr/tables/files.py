@@ -86,10 +86,10 @@ def _require_matrix(where: str, rows: list[Any], count: int) -> None:
     is_layered = count < 3 * width + 60 and any(
         1 < len(set(column)) < 8 and not str(max(column, key=str))[:1].isdigit() for column in columns[1:3]
     )
-    labels = {
-        pair: len({*columns[pair[0]], *columns[pair[1]]}) for pair in combinations(range(len(columns) * is_tall), 2)
-    }
-    is_long = any(count <= 2 * size**2 and size < _MAX_LINES for size in labels.values())
+    is_long = False
+    for first, second in combinations(columns, 2) if is_tall else ():
+        size, repeats = len({*first, *second}), len(rows) - len(set(zip(first, second, strict=True)))
+        is_long |= count <= 2 * size**2 and size < _MAX_LINES and (repeats < 3 or count < 20_000)
     if width > _MAX_LINES or (is_tall and not is_layered and not (is_long and width < 50)):
         raise ValueError(
             f"{where} has {count:,} or more rows of about {width:,} cells, which make no matrix of up to 500 variables"
