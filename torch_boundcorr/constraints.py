@@ -17,7 +17,7 @@ from .support.formats import FORMAT, require_known_format
 from .support.internals import is_readable
 from .support.memo import memoise_by_value
 from .support.messages import entry_name, warn
-from .tables import snapshot
+from .tables.files import snapshot
 
 __all__ = [
     "BoundedCorrCholesky",

@@ -13,10 +13,13 @@ from .structure import Entries
 from .support.dtypes import Array
 from .support.extras import require
 from .support.sizes import read_dim, read_integer
-from .tables import SIGN, EntryReader, Grid, Variables, read_standalone
+from .tables.cells import SIGN
 from .tables.edges import read_edges
+from .tables.entries import EntryReader
 from .tables.members import read_members
 from .tables.sources import library_of
+from .tables.standalone import read_standalone
+from .tables.variables import Variables
 
 __all__ = ["banded", "blocks", "exchangeable", "graph", "signs", "toeplitz"]
 
@@ -100,13 +103,13 @@ def signs(matrix: Entries) -> tuple[Any, Any]:
         >>> lower[:, 0], upper[:, 0]
         (array([ 1.,  0., -1.]), array([1., 1., 0.]))
     """
-    reader, table, is_ordered = read_standalone("signs", matrix, SIGN)
+    reader, table = read_standalone("signs", matrix, SIGN)
     values = reader.values("signs", table, SIGN)
     reader.issue_warnings()
-    if not is_ordered:
+    if not getattr(table, "is_ordered", False):
         return _by_pair(reader, values > 0), _by_pair(reader, values < 0)
     lower, upper = reader.symmetric(np.where(values > 0, 0.0, -1.0)), reader.symmetric(np.where(values < 0, 0.0, 1.0))
-    if reader.names is not None or (isinstance(table, Grid) and library_of(matrix) == "pandas"):
+    if reader.names is not None or library_of(matrix) == "pandas":
         return _frame(lower, reader.names), _frame(upper, reader.names)
     return lower, upper
 

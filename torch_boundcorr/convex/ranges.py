@@ -10,7 +10,7 @@ from ..constraints import StructuredConstraint, require_constraint
 from ..structure import Structure, find_centre
 from ..support.dtypes import Array
 from ..support.progress import progress
-from ..tables import Variables
+from ..tables.variables import Variables
 from .problem import Problem
 from .results import dtype_for
 from .solver import TOLERANCE, report, solve

@@ -9,17 +9,19 @@ import torch
 from ..constraints import BoundedCorrCholesky, StructuredConstraint
 from ..support.dtypes import Array
 from ..support.messages import entry_name, warn
-from ..tables import CORRELATION, EntryReader, Grid, Pairs, read_names, read_standalone, read_table
-from ..tables.cells import number
-from ..tables.placing import numbers_in
+from ..tables.cells import CORRELATION, number
+from ..tables.entries import EntryReader
+from ..tables.forms import Matrix, Pairs
+from ..tables.layout import read_table
+from ..tables.names import read_names
 from ..tables.sources import is_sequence
+from ..tables.standalone import read_standalone
 from ..tables.variables import Variables
 
 __all__ = ["read_matrix", "read_targets", "read_weights"]
 
-# A neutral value that never occurs: it marks a table whose diagonal may hold any one number.
-_TARGET = replace(CORRELATION, neutral=np.inf, headings=())
-_WEIGHT = replace(_TARGET, headings=("weight", "weights", "w", "n"))
+_TARGET = replace(CORRELATION, headings=())
+_WEIGHT = replace(CORRELATION, headings=("weight", "weights", "w", "n"))
 
 
 def _unbatched(argument: str, given: Any) -> tuple[tuple[int, ...], list[Any]]:
@@ -65,13 +67,13 @@ def read_targets(
             names = read_names(dim, None, {"matrix": first})
         reader = EntryReader(dim, names)
     else:
-        reader, first, _ = read_standalone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)
+        reader, first = read_standalone("matrix", tables[0] if tables else np.zeros(given.shape[-2:]), _TARGET)
     targets, scales = np.empty((len(tables), reader.size)), np.ones((len(tables), reader.dim))
     for position, item in enumerate(tables):
         argument = f"matrix{list(map(int, np.unravel_index(position, shape))) if shape else ''}"
-        is_read = not position and isinstance(first, Grid) and reader.names is not None
-        table = _unfactored(argument, first if is_read else read_table(argument, item, _TARGET, reader), constraint)
-        values = targets[position] = reader.values(argument, table, _TARGET)
+        is_read = not position and isinstance(first, Matrix) and reader.names is not None
+        table = first if is_read else read_table(argument, item, _TARGET, reader)
+        values = targets[position] = _read_targets(argument, table, reader, constraint)
         _require(reader, argument, values, np.isinf(values), "finite, or NaN for a blank")
         if is_scaled:
             scales[position] = _scales(argument, reader)
@@ -84,32 +86,30 @@ def read_targets(
                 f": entry {reader.name(entry)} is {values[entry]}. Is it a percentage or a covariance?",
             )
         if not is_scaled:
-            _check_ignored(argument, table, reader)
+            _check_ignored(argument, reader)
     reader.issue_warnings()
     return reader, targets.reshape(*shape, reader.size), scales.reshape(*shape, reader.dim)
 
 
-def _check_ignored(argument: str, table: Any, reader: EntryReader) -> None:
+def _check_ignored(argument: str, reader: EntryReader) -> None:
     """Zeros on the diagonal are padding if a triangle of zeros goes with them."""
-    diagonal, cells = reader.diagonal, getattr(table, "cells", np.zeros((1, 1)))
-    is_off = abs(diagonal - 1) > 1e-5
-    if not is_off.any():
+    diagonal, numbers = reader.written.diagonal(), np.nan_to_num(reader.written)
+    if not (is_off := abs(diagonal - 1) > 1e-5).any():
         return
-    numbers, k = np.nan_to_num(numbers_in(cells.ravel()).reshape(cells.shape)), int(is_off.argmax())
+    k = int(is_off.argmax())
     is_triangle = not (np.triu(numbers, 1).any() and np.tril(numbers, -1).any())
     found = f"has {diagonal[k]:.6g} on its diagonal at {entry_name(k, k, reader.names)}"
     if is_triangle and (diagonal < 0).any():
         raise ValueError(f"{argument} {found}. If it is a triangle without its diagonal, give each variable a label")
     if not (is_triangle and not np.nan_to_num(diagonal).any()):
-        reader.warnings.pop(f"{argument} diagonal", None)
         advice = "it looks like a covariance matrix. If it is one, pass keep_diagonal=True"
         reader.caution("matrix", "diagonal", f"{found}, which is ignored: {advice}")
 
 
 def read_matrix(argument: str, given: Any) -> tuple[tuple[str, ...] | None, Array, Array]:
     """The names in one table, its correlations, and the scales by which its diagonal makes it a covariance matrix."""
-    reader, table, _ = read_standalone(argument, given, _TARGET)
-    values = reader.values(argument, _unfactored(argument, table, None), _TARGET)
+    reader, table = read_standalone(argument, given, _TARGET)
+    values = _read_targets(argument, table, reader, None)
     scales = _scales(argument, reader)
     reader.issue_warnings()
     return reader.names, reader.symmetric(values / scales[reader.rows] / scales[reader.columns]), scales
@@ -117,8 +117,7 @@ def read_matrix(argument: str, given: Any) -> tuple[tuple[str, ...] | None, Arra
 
 def _scales(argument: str, reader: EntryReader) -> Array:
     """The roots of the latest table's diagonal. One of ones and blanks, or of zeros, is that of correlations."""
-    diagonal = reader.diagonal
-    reader.warnings.pop(f"{argument} diagonal", None)
+    diagonal = reader.written.diagonal()
     if np.isin(np.nan_to_num(diagonal, nan=1), 1).all() or not np.nan_to_num(diagonal).any():
         return np.ones(reader.dim)
     for k in np.flatnonzero(~((diagonal > 0) & (diagonal < np.inf)))[:1]:
@@ -128,22 +127,18 @@ def _scales(argument: str, reader: EntryReader) -> Array:
     return np.sqrt(diagonal)
 
 
-def _unfactored(argument: str, table: Any, constraint: StructuredConstraint | None) -> Any:
+def _read_targets(argument: str, table: Any, reader: EntryReader, constraint: StructuredConstraint | None) -> Array:
     """A Cholesky factor looks like a triangle of correlations, but for its rows of unit length."""
-    if not isinstance(table, Grid) or table.cells.shape[0] != table.cells.shape[1]:
-        return table
-    try:
-        cells = table.cells.astype(np.float64)
-    except (TypeError, ValueError):
-        return table
-    if np.isinf(cells.diagonal()).any():
-        k = int(np.isinf(cells.diagonal()).argmax())
+    values, cells = reader.values(argument, table, _TARGET), reader.written
+    for k in np.flatnonzero(np.isinf(cells.diagonal()))[:1]:
         raise ValueError(f"{argument}: entry ({k}, {k}) is {cells[k, k]}, but must be finite")
-    if (cells.diagonal() == 1).all() or np.triu(cells, 1).any() or not np.allclose((cells**2).sum(1), 1, atol=1e-5):
-        return table
+    is_unit = np.allclose((cells**2).sum(1), 1, atol=1e-5)
+    if not is_unit or (cells.diagonal() == 1).all() or np.triu(cells * cells.T, 1).any():
+        return values
     if not isinstance(constraint, BoundedCorrCholesky):
         raise ValueError(f"{argument} is not symmetric: it is a Cholesky factor. Pass L @ L.T")
-    return replace(table, cells=cells @ cells.T)
+    reader.written = cells @ cells.T
+    return reader.written[reader.rows, reader.columns]
 
 
 def read_weights(given: Any, reader: EntryReader, is_blank: Array) -> Array:
@@ -162,6 +157,5 @@ def read_weights(given: Any, reader: EntryReader, is_blank: Array) -> Array:
         is_missing = np.isnan(values) & ~is_blank.all(tuple(range(is_blank.ndim - 1))) & (not may_omit and not shape)
         _require(reader, "weights", values, (values < 0) | np.isinf(values) | is_missing, "finite and not negative")
         weights[position] = np.nan_to_num(values, nan=1.0)
-    reader.warnings.pop("weights diagonal", None)  # weights are no correlations
     reader.issue_warnings()
     return weights.reshape(*shape, reader.size)

@@ -8,7 +8,7 @@ from ..constraints import StructuredConstraint
 from ..results.draws import labels_of, read_one
 from ..results.summary import require_prob
 from ..support.dtypes import Array
-from ..tables import Variables
+from ..tables.variables import Variables
 from .style import AS_TEXT, BOUND, DRAWS, KNOWN, pyplot, shortened, wrapped, written
 
 __all__ = ["intervals", "marginals"]

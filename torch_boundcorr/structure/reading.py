@@ -7,19 +7,13 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.sizes import read_dim
-from ..tables import (
-    BOUND_ABOVE,
-    BOUND_BELOW,
-    CORRELATION,
-    EntryReader,
-    Grid,
-    Variables,
-    read_names,
-    read_table,
-    tie_kind,
-)
-from ..tables.cells import CellError, number
-from ..tables.names import names_in
+from ..tables.cells import BOUND_ABOVE, BOUND_BELOW, CORRELATION, CellError, number, tie_kind
+from ..tables.entries import EntryReader
+from ..tables.forms import Matrix
+from ..tables.layout import read_table
+from ..tables.names import names_in, read_names
+from ..tables.triangles import check_diagonal
+from ..tables.variables import Variables
 from .core import Structure
 from .ties import listed_ties, merge_ties, read_ties
 
@@ -109,13 +103,14 @@ def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
             raise ValueError(f"{argument} {error}") from None
     else:
         values = reader.values(argument, table, kind, forms="" if argument == "fixed" else "a scalar, ")
+        check_diagonal(argument, reader.written, kind, reader)
     outward = values * kind.neutral
     is_harmless = (outward > 1) & ~((_PERCENTAGES[0] <= outward) & (outward <= _PERCENTAGES[1]))
     if (entry := _first(((abs(values) > 1) & ~is_harmless) | (is_scalar & np.isnan(values)))) is not None:
         if is_scalar:
             raise ValueError(f"{argument} is {values[0]:.10g} for every entry, outside [-1, 1]")
         raise ValueError(f"{argument}: entry {reader.name(entry)} is {values[entry]}, outside [-1, 1]")
-    if argument == "fixed" and isinstance(table, Grid) and reader.size and not np.isnan(values).any():
+    if argument == "fixed" and isinstance(table, Matrix) and reader.size and not np.isnan(values).any():
         zero = _first(values == 0)
         reader.caution(
             argument,

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from ..tables import EntryReader, read_table, tie_kind
+from ..tables.cells import tie_kind
+from ..tables.entries import EntryReader
 from ..tables.files import File
+from ..tables.layout import read_table
 from ..tables.sources import is_sequence, library_of
 from ..tables.variables import warn_of_case
 

@@ -5,6 +5,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import lru_cache
@@ -22,6 +23,7 @@ __all__ = [
     "BOUND_BELOW",
     "CORRELATION",
     "EDGE",
+    "EMPTY",
     "SIGN",
     "VALUE",
     "WORD",
@@ -30,12 +32,14 @@ __all__ = [
     "is_blank",
     "is_empty",
     "is_note",
+    "is_worded",
     "number",
     "tidy",
     "tie_kind",
 ]
 
-BLANK, VALUE, WORD = range(3)
+#: Nothing typed, a mark for nothing, a value, and other text.
+EMPTY, BLANK, VALUE, WORD = range(4)
 
 _BLANKS = re.compile(r"[-—._·]*|\?|n[/.]?a\.?|nan|none|null|#n/a|<na>", re.IGNORECASE)
 _DASHES = dict.fromkeys(map(ord, "−‐‑‒–"), "-")
@@ -71,6 +75,11 @@ def is_blank(cell: Any) -> bool:
 def is_note(cell: Any) -> bool:
     """Whether a cell begins a title or a footnote."""
     return isinstance(cell, str) and bool(_NOTE.match(tidy(cell)))
+
+
+def is_worded(classes: Array) -> bool:
+    """Whether a column is mostly words. What looks like a blank may be one, as NA is for negative affect."""
+    return bool((classes == WORD).sum() > (classes != BLANK).sum() / 2 and (classes == WORD).mean() >= 0.5)
 
 
 class CellError(ValueError):
@@ -143,22 +152,23 @@ class Kind:
     #: For ties, the code of each label that is text. Such cells look just like names.
     words: dict[str, float] | None = field(default=None, compare=False)
 
-    def classify(self, cells: Array) -> Array:
-        """`BLANK`, `VALUE` or `WORD` for each cell."""
+    def classify(self, cells: Array) -> tuple[Array, Array]:
+        """Each cell's class, and its value or NaN. A word that is a tie's label counts as 1."""
         if cells.dtype != object:
-            return np.where(np.isnan(cells), BLANK, VALUE)
-        return np.array([self._class_of(cell) for cell in cells.flat], dtype=int).reshape(cells.shape)
+            return np.where(np.isnan(cells), EMPTY, VALUE), cells
+        classes, values = np.reshape([self._look(cell) for cell in cells.flat], (-1, 2)).T.reshape(2, *cells.shape)
+        return classes.astype(int), values
 
-    def _class_of(self, cell: Any) -> int:
-        if not isinstance(cell, str):
-            return BLANK if is_empty(cell) else VALUE
-        for parse in (number,) if self.words is not None else (self.parse, number):
-            try:
-                value = parse(cell)
-            except CellError:
-                continue
-            return BLANK if is_blank(cell) and not abs(value) > 0 else VALUE
-        return VALUE if _BRACKETED.fullmatch(tidy(cell)) else WORD
+    def _look(self, cell: Any) -> tuple[int, float]:
+        if is_empty(cell):
+            return EMPTY, math.nan
+        for parse in (number,) if self.words is not None else (number, self.parse):
+            with suppress(CellError):
+                if abs(value := parse(cell)) > 0 or not is_blank(cell):
+                    return VALUE, value
+        if is_blank(cell) or not isinstance(cell, str) or _BRACKETED.fullmatch(tidy(cell)):
+            return BLANK if is_blank(cell) else VALUE, math.nan
+        return WORD, math.nan if self.words is None else 1.0
 
     def show(self, value: float) -> str:
         return next((repr(word) for word, code in (self.words or {}).items() if code == value), str(value))

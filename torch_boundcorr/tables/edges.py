@@ -24,7 +24,7 @@ def read_edges(variables: Any, edges: Any) -> tuple[EntryReader, Array]:
     """A reader for the variables, and whether an edge joins each entry."""
     if edges is None:
         if not _is_graph(variables):
-            reader, table, _ = read_standalone("edges", variables, EDGE)
+            reader, table = read_standalone("edges", variables, EDGE)
             return reader, reader.values("edges", table, EDGE) > 0
         nodes, edges = list(variables.nodes), variables
         variables = len(nodes) if all(isinstance(node, numbers.Integral) for node in nodes) else nodes

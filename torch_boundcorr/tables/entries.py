@@ -6,10 +6,10 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.messages import entry_name
-from .cells import SIGN, CellError, Kind, is_blank, number, tidy
-from .forms import Grid, Pairs, Table
-from .placing import ShapeError, count_from, numbers_in, place
-from .triangles import check_diagonal, entries_below, fold
+from .cells import CORRELATION, SIGN, CellError, Kind, is_blank, is_empty, number, tidy
+from .forms import Matrix, Pairs, Table
+from .names import are_indices
+from .triangles import entries_below, fold
 from .variables import Variables, ordinal
 
 __all__ = ["EntryReader"]
@@ -19,8 +19,8 @@ class EntryReader(Variables):
     """Reads tables for a matrix of one size. An entry is its position in the strict lower triangle, by rows."""
 
     dim: int
-    #: That of the latest table, with NaN where it holds no number.
-    diagonal: Array
+    #: The latest table's numbers as they stand, with its diagonal, and NaN for the rest.
+    written: Array
 
     def __init__(self, dim: int, names: tuple[str, ...] | None) -> None:
         super().__init__(dim, names)
@@ -48,23 +48,22 @@ class EntryReader(Variables):
         Args:
             forms: For an error, what else the argument may be.
         """
-        self.diagonal = np.full(self.dim, np.nan)
+        self.written = np.full((self.dim, self.dim), np.nan)
         if isinstance(table, Pairs):
             return self._from_pairs(argument, table, kind)
-        if isinstance(table, Grid):
-            try:
-                return self._from_grid(argument, table, kind)
-            except ShapeError:
-                shape = table.cells.shape
-        else:
-            shape = table.shape
-            if shape == (self.size,) and kind.is_measure:
-                return self._parsed(argument, table, self.rows, self.columns, kind)
-            if shape == (0,) and abs(kind.neutral) != 1:
-                return np.full(self.size, np.nan)
+        if isinstance(table, Matrix) and (len(table.labels) == self.dim or set(table.labels) != {None}):
+            order = self._indices(argument, table.labels)
+            rows, columns = order[table.rows], order[table.columns]
+            i, j = rows.repeat(len(columns)), np.tile(columns, len(rows))
+            return self._folded(argument, table.cells.ravel(), i, j, kind, [rows, columns, np.arange(self.dim)])
+        cells = table.cells if isinstance(table, Matrix) else table
+        if cells.shape == (self.size,) and kind.is_measure:
+            return self._parsed(argument, cells, self.rows, self.columns, kind)
+        if cells.shape == (0,) and abs(kind.neutral) != 1:
+            return np.full(self.size, np.nan)
         vector = f"a vector of length {self.size}, " if kind.is_measure else ""
         raise ValueError(
-            f"{argument} has shape {shape}, but must be a matrix of shape ({self.dim}, {self.dim}), {vector}"
+            f"{argument} has shape {cells.shape}, but must be a matrix of shape ({self.dim}, {self.dim}), {vector}"
             f"a labelled table, {forms}or a dict {{(i, j): value}}"
         )
 
@@ -80,20 +79,42 @@ class EntryReader(Variables):
                 raise ValueError(f"{argument}: entry {name} {error}") from None
         if kind is SIGN:
             texts = [tidy(cell) if isinstance(cell, str) else "" for cell in cells]
-            if "-" in texts and (numbers_in(cells) == -1).any():
+            if "-" in texts and (CORRELATION.classify(cells)[1] == -1).any():
                 name = entry_name(rows[texts.index("-")], columns[texts.index("-")], self.names)
                 raise ValueError(f"{argument}: entry {name} is '-' in a table that has -1 too, so it may be a blank")
         return values
 
-    def _from_grid(self, argument: str, grid: Grid, kind: Kind) -> Array:
-        cells, rows, columns = place(argument, grid, kind, self)
-        i, j = rows.repeat(len(columns)), np.tile(columns, len(rows))
-        return self._folded(argument, cells.ravel(), i, j, kind, [rows, columns, np.arange(self.dim)])
+    def _indices(self, argument: str, labels: list[Any]) -> Array:
+        """The variable that each of a matrix's labels means. One that is missing means the variable that is left."""
+        given = [label for label in labels if label is not None]
+        is_index = are_indices(labels) and not (isinstance(labels[0], str) and labels[0] in self)
+        first = 0 if is_index else self._first_number(given)
+        found: dict[Any, Any] = {}
+        for place, label in enumerate(labels):
+            index = self.find(label) if first is None else place if label is None else (ordinal(label) or 0) - first
+            if label is None and first is None:
+                left = set(range(self.dim)) - set(map(self.find, given))
+                index = left.pop() if len(left) == 1 else None
+            if is_empty(label) and (label is not None or index is None):
+                raise ValueError(f"{argument} has values in a row or column with no label, at position {place + 1}")
+            if index is None or not 0 <= index < self.dim:
+                shown = f"{given[:12]}"[:-1] + ", ...]" if len(given) > 12 else given
+                raise ValueError(f"{argument} is labelled {shown}, and {label!r} is unknown; {self.advice(label)}")
+            if index in found:
+                raise ValueError(f"{argument} has two rows or columns for one variable: {found[index]!r} and {label!r}")
+            found[index] = label
+        return np.array(list(found), dtype=np.int64)
+
+    def _first_number(self, labels: list[Any]) -> int | None:
+        """0 or 1 if whole numbers count the variables and show where from. None if they are names, or do not."""
+        counts = set(map(ordinal, labels))
+        if all(label in self for label in labels) or None in counts:
+            return None
+        return 0 if 0 in counts else 1 if self.dim in counts else None
 
     def _folded(self, argument: str, cells: Array, i: Array, j: Array, kind: Kind, orders: list[Array]) -> Array:
-        matrix, diagonal = np.full((self.dim, self.dim), np.nan), self.diagonal
-        is_given = np.zeros(matrix.shape, dtype=bool)
-        diagonal[i[i == j]] = numbers_in(cells[i == j])
+        matrix, is_given = self.written, np.zeros(self.written.shape, dtype=bool)
+        matrix[i[i == j], j[i == j]] = CORRELATION.classify(cells[i == j])[1]
         below_first = np.concatenate([np.flatnonzero(i > j), np.flatnonzero(i < j)])
         cells, i, j = cells[below_first], i[below_first], j[below_first]
         values = self._parsed(argument, cells, i, j, kind)
@@ -106,8 +127,6 @@ class EntryReader(Variables):
             raise ValueError(
                 f"{argument} gives two values for entry {name}: {kind.show(first)} and {kind.show(second)}"
             )
-        if kind.is_measure:
-            check_diagonal(argument, matrix, diagonal, kind, self)
         return fold(argument, matrix, is_given, orders, kind, self)
 
     def _from_pairs(self, argument: str, table: Pairs, kind: Kind) -> Array:
@@ -118,7 +137,8 @@ class EntryReader(Variables):
         mentioned = np.array(list(dict.fromkeys([*i.tolist(), *j.tolist()])), dtype=np.int64)
         is_stacked = len(set(i[i == j])) == len(mentioned) > 1
         for position in () if is_stacked else np.flatnonzero(i == j).tolist():
-            if not is_blank(cells[position]) and not (table.origin != "array" and numbers_in(cells[[position]]) == 1):
+            is_one = table.origin != "array" and CORRELATION.classify(cells[[position]])[1] == 1
+            if not (is_one or is_blank(cells[position])):
                 self.entry(argument, pairs[position])
         orders = [mentioned, np.arange(self.dim)] if len(i) == len(mentioned) ** 2 and is_stacked else []
         return self._folded(argument, cells, i, j, kind, orders)
@@ -136,7 +156,7 @@ class EntryReader(Variables):
             return pairs
         if None in counts.values() or all(label in self for label in labels):
             return [(str(first), str(second)) for first, second in pairs]
-        start = count_from(labels, self)
+        start = self._first_number(labels)
         if start is None and table.origin == "file":
             message = f"numbers its variables without a 0 or a {self.dim}. They are taken to count from 0: use names"
             self.caution(argument, "indices", message)

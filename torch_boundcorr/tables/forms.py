@@ -1,11 +1,13 @@
-"""What a table is, once it is out of its container."""
+"""What a table is, once it is out of its container. Its ``origin`` is "array", "series", "frame" or "file"."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["Grid", "Pairs", "Table"]
+__all__ = ["Grid", "Matrix", "Pairs", "Table"]
 
 
 @dataclass(frozen=True)
@@ -15,28 +17,42 @@ class Grid:
     cells: Array
     rows: list[Any] | None = None
     columns: list[Any] | None = None
-    #: "array", "frame" or "file".
     origin: str = "array"
+    #: What `Kind.classify` makes of the cells, once it has been asked.
+    classes: Any = None
+    values: Any = None
 
     def transposed(self) -> "Grid":
-        return replace(self, cells=self.cells.T, rows=self.columns, columns=self.rows)
+        return Grid(self.cells.T, self.columns, self.rows, self.origin, self.classes.T, self.values.T)
 
     def with_rows(self, kept: Any) -> "Grid":
         """Only the rows at these positions."""
-        rows = None if self.rows is None else [self.rows[row] for row in kept]
-        return replace(self, cells=self.cells[list(kept)], rows=rows)
+        kept = np.array(kept, dtype=np.int64)
+        arrays = {name: getattr(self, name)[kept] for name in ("cells", "classes", "values")}
+        return replace(self, rows=self.rows and [self.rows[i] for i in kept], **arrays)
 
     def with_columns(self, kept: Any) -> "Grid":
         return self.transposed().with_rows(kept).transposed()
 
 
-@dataclass(frozen=True)
-class Pairs:
+class Matrix(NamedTuple):
+    """Cells, and for each row and column the place of its variable in ``labels``. A missing label is None."""
+
+    cells: Array
+    rows: Array
+    columns: Array
+    labels: list[Any]
+    origin: str
+    #: Whether the table shows the order of its variables.
+    is_ordered: bool = True
+
+
+class Pairs(NamedTuple):
     """Cells that each name their two variables."""
 
     items: list[tuple[Any, Any]]
     origin: str = "array"
 
 
-#: A bare array is a scalar or a vector.
-Table: TypeAlias = Grid | Pairs | Array
+#: A bare array is a scalar, a vector, or cells that make no matrix.
+Table: TypeAlias = Matrix | Pairs | Array

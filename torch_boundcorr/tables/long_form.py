@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from .cells import BLANK, BOUND_ABOVE, BOUND_BELOW, CORRELATION, VALUE, WORD, Kind, is_empty, is_note
+from .cells import BLANK, BOUND_ABOVE, BOUND_BELOW, CORRELATION, VALUE, WORD, Kind, is_empty, is_note, is_worded
 from .forms import Grid, Pairs
 from .variables import Variables, key, ordinal
 
@@ -17,9 +17,10 @@ _ANY_VALUE = ("value", "values", "r", "rho", "cor", "corr", "correlation", "esti
 _COLUMNS_TRIED, _ROWS_TRIED = 8, 200
 
 
-def as_long_form(argument: str, grid: Grid, classes: Array, kind: Kind, variables: Variables) -> Pairs | None:
+def as_long_form(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Pairs | None:
     """None if the grid is laid out some other way."""
-    is_row = ((classes != BLANK).sum(1) > 1) | (classes == VALUE).any(1)
+    classes = grid.classes
+    is_row = ((classes > BLANK).sum(1) > 1) | (classes == VALUE).any(1)
     for row in np.flatnonzero(is_row & ~(classes == VALUE).any(1)):
         is_row[row] = grid.cells[row, 0] in variables or not is_note(grid.cells[row, 0])
     cells, classes, header = grid.cells[is_row], classes[is_row], grid.columns
@@ -30,7 +31,7 @@ def as_long_form(argument: str, grid: Grid, classes: Array, kind: Kind, variable
         header, cells, classes = list(cells[count - 1]) if count else None, cells[count:], classes[count:]
     if not len(cells) or (header and _heads_variables(header, cells, kind, variables)):
         return None
-    used = [j for j in range(cells.shape[1]) if (classes[:, j] != BLANK).any() or (header and not is_empty(header[j]))]
+    used = [j for j in range(cells.shape[1]) if (classes[:, j] > BLANK).any() or (header and not is_empty(header[j]))]
     if header and len(used) > 3 and is_empty(header[used[0]]) and None not in map(ordinal, cells[:, used[0]]):
         used = used[1:]  # the row numbers that pandas and R write
     pair = _named_columns(cells, classes, used, kind, variables)
@@ -71,9 +72,9 @@ def _count_headings(cells: Array, classes: Array, kind: Kind, variables: Variabl
         if key(row[-1]) == "0" and all(is_empty(cell) or str(cell).startswith("level_") for cell in row[:-1]):
             return count + 1  # how pandas heads a stacked matrix
         is_pair = sum(label in variables for label in row) == 2 and row[0] in variables
-        if is_pair or (row_classes == VALUE).any() or (count and (row_classes != BLANK).sum() == 2):
+        if is_pair or (row_classes == VALUE).any() or (count and (row_classes > BLANK).sum() == 2):
             return count
-        if kind.words is not None and (row_classes != BLANK).sum() > 2:
+        if kind.words is not None and (row_classes > BLANK).sum() > 2:
             return int(row[0] not in variables) + count
     return 1
 
@@ -81,8 +82,8 @@ def _count_headings(cells: Array, classes: Array, kind: Kind, variables: Variabl
 def _named_columns(cells: Array, classes: Array, used: list[int], kind: Kind, variables: Variables) -> list[int] | None:
     tried = used[:_COLUMNS_TRIED]
     known = [j for j in tried if np.mean([label in variables for label in cells[:_ROWS_TRIED, j]]) > 0.5]
-    words = [j for j in tried if (classes[:_ROWS_TRIED, j] == WORD).mean() > 0.5]
-    for j in [j for j in words if len(set(cells[:_ROWS_TRIED, j])) == 1 < len(cells)]:
+    words = [j for j in tried if is_worded(classes[:_ROWS_TRIED, j])]
+    for j in [j for j in words if len(set(cells[:_ROWS_TRIED, j])) == 1 < len(cells) and j not in known]:
         words = [k for k in words if k != j or len(words) < 3]  # one word throughout, as a method, names no variable
     if len(known) > 1 and (len(used) == 3 or set(known[:2]) <= set(words)):
         return known[:2]

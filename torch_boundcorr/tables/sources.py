@@ -11,7 +11,7 @@ import torch
 from ..support.dtypes import Array
 from .arrays import to_array
 from .files import File, padded, read_file, snapshot
-from .forms import Grid, Pairs, Table
+from .forms import Grid, Matrix, Pairs, Table
 from .variables import Variables
 
 __all__ = ["is_sequence", "library_of", "load", "require_split"]
@@ -29,8 +29,8 @@ def is_sequence(value: object) -> bool:
     return np.iterable(value) and not isinstance(value, (str, bytes, Mapping))
 
 
-def load(argument: str, given: Any, variables: Variables) -> Table:
-    if isinstance(given, (Grid, Pairs)):
+def load(argument: str, given: Any, variables: Variables) -> Grid | Table:
+    if isinstance(given, (Grid, Matrix, Pairs)):
         return given
     given, library = snapshot(argument, given), library_of(given)
     if isinstance(given, File):
@@ -105,7 +105,7 @@ def require_split(argument: str, header: list[Any], first_labels: list[Any], wid
             )
 
 
-def _from_frame(argument: str, frame: Any) -> Table:
+def _from_frame(argument: str, frame: Any) -> Grid | Table:
     height, width = frame.shape
     if not height:
         return Pairs([])
@@ -125,7 +125,7 @@ def _from_frame(argument: str, frame: Any) -> Table:
     return Grid(padded(columns).T, _labels(frame.index), _labels(header), "frame")
 
 
-def _from_series(argument: str, series: Any, variables: Variables) -> Table:
+def _from_series(argument: str, series: Any, variables: Variables) -> Grid | Table:
     cells, labels = _cells_of(argument, series), _labels(series.index)
     if labels is None or labels == list(range(1, len(cells) + 1)):
         return _from_items(argument, cells)
@@ -146,7 +146,7 @@ def _from_series(argument: str, series: Any, variables: Variables) -> Table:
     return _from_items(argument, cells)
 
 
-def _from_dict(argument: str, given: Mapping[Any, Any]) -> Table:
+def _from_dict(argument: str, given: Mapping[Any, Any]) -> Grid | Table:
     values = list(given.values())
     if not values or any(isinstance(label, (tuple, frozenset)) for label in given):
         return Pairs(list(given.items()))
@@ -161,7 +161,7 @@ def _from_dict(argument: str, given: Mapping[Any, Any]) -> Table:
     return Pairs(list(given.items()))
 
 
-def _from_items(argument: str, items: list[Any]) -> Table:
+def _from_items(argument: str, items: list[Any]) -> Grid | Table:
     if items and all(isinstance(item, Mapping) for item in items):  # records
         header = dict.fromkeys(label for item in items for label in item)
         return _from_columns(argument, {label: [item.get(label) for item in items] for label in header})

@@ -1,139 +1,254 @@
 """Find the matrix among the rows and columns of a table, by its shape. What lies outside it is left out.
 
-A label is a variable if it is one of the names, stands on both sides, or has a place in the square or triangle.
+A line is a variable's if its label is one of the names, stands on both sides or is numbered, or if it has a place in
+the largest square that has a diagonal. A triangle may lack its empty row, its empty column, or both.
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ..support.dtypes import Array
-from .cells import BLANK, VALUE, WORD, Kind, is_empty, is_note
-from .forms import Grid
-from .names import is_numbering
-from .placing import numbers_in
+from .cells import EMPTY, VALUE, WORD, Kind, is_empty, is_note
+from .forms import Grid, Matrix
 from .variables import Variables, key, ordinal, split_prefix
 
-__all__ = ["square_in"]
+__all__ = ["matrix_in"]
 
-# The most rows or columns of statistics that are looked for before the matrix.
+#: A variable's row and column. One that the table lacks is None.
+Lines = tuple[Any, Any]
+# The most rows or columns of statistics that are looked for.
 _MAX_OFFSET = 12
+# A square has ones or is symmetric, has a blank diagonal, is a triangle of covariances, or is no matrix.
+_PLAIN, _BLANK, _VARIANCES, _NONE = range(4)
+# Which of its first row, last row, first column and last column a square lacks.
+_SHAPES = ((0, 0, 0, 0), (1, 0, 0, 0), (0, 0, 0, 1), (0, 1, 0, 0), (0, 0, 1, 0), (1, 0, 0, 1), (0, 1, 1, 0))
 
 
-def square_in(argument: str, grid: Grid, classes: Array, kind: Kind, variables: Variables) -> Grid:
-    rows = _with_content(grid, classes, kind, variables)
-    grid, classes = grid.with_rows(rows), classes[rows]
-    if grid.columns is not None:
-        columns = _with_content(grid.transposed(), classes.T, kind, variables)
-        grid = grid.with_columns(columns)
-    if not grid.cells.size or (grid.rows is None and grid.columns is None):
-        return grid
-    pairs = _pairs(grid)
-    rows, columns = _block(argument, grid, pairs, kind, variables)
-    grid = grid.with_rows(rows).with_columns(columns)
-    is_square = len(rows) == len(columns) and all(rows.index(i) == columns.index(j) for i, j in pairs.items())
-    if is_square and not variables.names and not (is_numbering(grid.rows) or is_numbering(grid.columns)):
-        is_spelled_twice = len(pairs) < len(rows) and _has_diagonal(_numbers(grid.cells))
-        return replace(grid, columns=grid.rows) if is_spelled_twice else grid
-    return grid
+class _Numbered(str):
+    """A label whose number shows that it is a variable's."""
 
 
-def _with_content(grid: Grid, classes: Array, kind: Kind, variables: Variables) -> list[int]:
-    """The rows that are not titles, notes, remarks or empty."""
-    is_filled, has_values = (classes != BLANK).any(1), (classes == VALUE).any(1)
-    if grid.rows is None:
-        is_title = (
-            (classes[:, 0] == WORD) & (classes[:, 1:] == BLANK).all(1) & (kind.words is None) & (not grid.columns)
-        )
-        return [i for i, row in enumerate(grid.cells) if has_values[i] or not (is_note(row[0]) or is_title[i])]
+def matrix_in(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Matrix | Array:
+    """The bare cells, if they make no matrix."""
+    for _ in range(2):
+        grid = grid.with_rows(_with_content(grid, kind, variables)).transposed()
+    if not grid.cells.size:
+        raise ValueError(f"{argument} has labels or a title, but no table")
+    for _ in range(2):
+        grid = _unnumbered(grid, kind, variables).transposed()
+    search, (height, width) = _Search(grid, kind, variables), grid.cells.shape
+    whole, is_labelled = [(k, k) for k in range(height)], grid.rows and grid.columns
+    lines = whole if height == width == variables.dim and not is_labelled else search.by_shape()
+    if lines is None:  # empty lines may be spacing
+        kept = [sorted({*search.typed[axis], *search.sure[axis]}) for axis in (0, 1)]
+        tight = _Search(grid.with_rows(kept[0]).with_columns(kept[1]), kind, variables)
+        if tight.grid.cells.shape != (height, width) and (lines := tight.by_shape()):
+            search = tight
+    if lines is None and not is_labelled:
+        return search.matrix(whole) if height == width else grid.cells
+    return search.settle(argument, lines)
+
+
+def _with_content(grid: Grid, kind: Kind, variables: Variables) -> list[int]:
+    """The rows that are not titles, notes, remarks, or empty among labels."""
     across = {key(label) for label in grid.columns or () if not is_empty(label)}
-    named_across = sum(ordinal(label) is None for label in across)
-    are_all_named = variables.names is not None or named_across >= (variables.dim or len(grid.rows) - 1)
 
-    def is_kept(i: int, label: Any) -> bool:
-        if is_empty(label):
-            return bool(is_filled[i])
-        if has_values[i] or label in variables or key(label) in across or ordinal(label) is not None:
+    def is_kept(i: int) -> bool:
+        label, classes = grid.rows[i] if grid.rows else None, grid.classes[i]
+        if (classes == VALUE).any() or label in variables or key(label) in across or ordinal(label) is not None:
             return True
-        is_prose = (is_filled[i] and kind.words is None) or (is_note(label) and not split_prefix(label)[0])
-        return not is_prose and (is_filled[i] or not are_all_named)
+        if (classes == WORD).any():
+            return kind.words is not None and not is_note(grid.cells[i, classes.argmax()])
+        return not grid.rows or not (is_empty(label) or (is_note(label) and not split_prefix(label)[0]))
 
-    return [i for i, label in enumerate(grid.rows) if is_kept(i, label)]
-
-
-def _pairs(grid: Grid) -> dict[int, int]:
-    """The column of each row whose label stands on both sides, or whose number does."""
-    across = {key(text): j for j, label in enumerate(grid.columns or ()) for text in (label, *split_prefix(label)[1:])}
-    texts = ([text for text in (label, *split_prefix(label)) if not is_empty(text)] for label in grid.rows or ())
-    found = {i: [across[key(text)] for text in own if key(text) in across] for i, own in enumerate(texts)}
-    return {i: columns[0] for i, columns in found.items() if columns}
+    return list(filter(is_kept, range(len(grid.cells))))
 
 
-def _numbers(cells: Array) -> Array:
-    return numbers_in(cells.ravel()).reshape(cells.shape)
+def _unnumbered(grid: Grid, kind: Kind, variables: Variables) -> Grid:
+    """Columns that are numbered beside other labels take those of their rows, and the other columns are left out."""
+    rows, columns = grid.rows or [], grid.columns or []
+    column_of = {count: j for j, label in enumerate(columns) if (count := ordinal(label)) is not None}
+    if not rows and sorted(column_of) == list(range(len(columns))) != [] and not isinstance(columns[0], str):
+        return replace(grid, rows=list(range(len(grid.cells))))  # a frame whose columns alone were reordered
+    if not rows or not 0 <= max(column_of, default=-1) <= len(rows) + 1:
+        return grid
+    unmatched = set(column_of) - set(map(ordinal, rows))
+    are_names = all(count in variables for count in column_of) and not any(label in variables for label in rows)
+    if are_names or len(unmatched) < min(2, len(column_of)):
+        return grid
+    grid = grid.with_columns(list(column_of.values()))
+    row_of = {count: i for i, label in enumerate(rows) if (count := split_prefix(label)[0]) is not None}
+    if len(row_of) > len(rows) / 2 or set(column_of) <= set(row_of):
+        bare = rows if variables.names else [split_prefix(label)[1] for label in rows]
+        rows = [_Numbered(label) if i in row_of.values() else label for i, label in enumerate(bare)]
+    else:
+        # They count from the row that gives a diagonal. With names, the first variable's row may be missing.
+        first = int(0 not in column_of)
+        starts = [first - k for k in range(min(len(rows) - max(column_of) + first, _MAX_OFFSET) or 1)]
+        for start in [*starts, *[2] * (variables.find(rows[0]) == 1 == first), first]:
+            row_of = dict(enumerate(range(len(rows)), start))
+            pairs = [(row_of[count], j) for j, count in enumerate(column_of) if count in row_of]
+            if pairs and _rank(grid.values[np.ix_(*np.transpose(pairs))], kind) <= _BLANK:
+                break
+    columns = [rows[row_of[n]] if n in row_of else _Numbered("" if variables.names else n) for n in column_of]
+    return replace(grid, rows=rows, columns=columns)
 
 
-def _has_diagonal(block: Array) -> bool:
-    """Whether a square is symmetric or a triangle, about a diagonal that holds no correlations."""
-    diagonal, (below, above) = block.diagonal(), (side[np.tril_indices(len(block), -1)] for side in (block, block.T))
-    is_symmetric = np.isfinite(below + above).sum() > 1 and not (abs(below - above) > 0.011 * (1 + abs(below))).any()
-    is_plain = (diagonal == 1).all() or np.isnan(diagonal).all()
-    is_triangle = not (np.nan_to_num(below).any() and np.nan_to_num(above).any())
-    return bool(((diagonal == 1).all() and not (abs(block) > 1).any()) or is_symmetric or (is_plain and is_triangle))
+def _rank(block: Array, kind: Kind) -> int:
+    """How plainly a square is a matrix."""
+    diagonal, off = block.diagonal(), np.nan_to_num(block - np.diag(np.full(len(block), np.nan)), posinf=1, neginf=-1)
+    if (diagonal == 1).all() and kind.is_measure:
+        return _PLAIN
+    is_twice = (off != 0) & (off.T != 0)
+    if (2 * (is_twice & (abs(off - off.T) > 0.011 * (1 + abs(off)))).sum(1) > is_twice.sum(1)).any():
+        return _NONE
+    if is_twice.sum() > 2:
+        return _PLAIN
+    if np.isin(np.nan_to_num(diagonal), (0, kind.is_measure)).all():
+        return _BLANK
+    return _VARIANCES if (diagonal > 0).all() and not (np.triu(off).any() and np.tril(off).any()) else _NONE
 
 
-def _squares(values: Array, pairs: dict[int, int]) -> list[tuple[list[int], list[int]]]:
-    """The largest squares with a diagonal on which all the paired labels lie."""
-    (height, width), offsets = values.shape, {j - i for i, j in pairs.items()}
-    for size in range(min(height, width), max(1, min(height, width) - _MAX_OFFSET), -1):
-        found = [
-            (list(range(i, i + size)), list(range(j, j + size)))
-            for i, j in np.ndindex(min(height - size + 1, _MAX_OFFSET), min(width - size + 1, _MAX_OFFSET))
-            if offsets <= {j - i}
-            and all(i <= row < i + size for row in pairs)
-            and np.isfinite(block := values[i : i + size, j : j + size]).any()
-            and (len(pairs) == size or _has_diagonal(block))
-        ]
-        if found:
-            return [square for square in found if np.isfinite(values[square]).all()] or found
-    return []
+class _Search:
+    """Looks for the lines of a grid that are its variables'. Axis 0 has the rows, and axis 1 the columns."""
+
+    def __init__(self, grid: Grid, kind: Kind, variables: Variables) -> None:
+        self.grid, self.kind, self.variables, self.labels = grid, kind, variables, (grid.rows or [], grid.columns or [])
+        self.typed = [np.flatnonzero((grid.classes > EMPTY).any(1 - axis)).tolist() for axis in (0, 1)]
+        names = variables.names or ()
+        pool = Variables(None, (*names, *(str(label) for label in self.labels[1] if label not in variables)))
+        ids = [[None if is_empty(label) else pool.find(label) for label in axis] for axis in self.labels]
+        known = {*range(len(names)), *set(ids[0]) & set(ids[1])} - {None}
+        are_counted = all(split_prefix(label)[0] for label in self.labels[0][:2])
+        #: For each axis, the lines that are a variable's by their label, and which variable that is.
+        self.sure: list[dict[int, Any]] = [{}, {}]
+        for axis, labels in enumerate(self.labels):
+            for k, (own, label) in enumerate(zip(ids[axis], labels, strict=True)):
+                if own in known or isinstance(label, _Numbered) or (are_counted and split_prefix(label)[0]):
+                    self.sure[axis][k] = (axis, k) if own is None else own
+        column_of = {own: j for j, own in self.sure[1].items()}
+        self.pairs = {i: column_of[own] for i, own in self.sure[0].items() if own in column_of}
+
+    def by_shape(self) -> list[Lines] | None:
+        """The one best square that holds the sure lines, and all that is typed along an axis without labels."""
+        grid, offsets = self.grid, {j - i for i, j in self.pairs.items()}
+        needed = [list(self.sure[axis] if self.labels[axis] else self.typed[axis]) for axis in (0, 1)]
+        if len(offsets) > 1 or tuple(map(len, self.sure)) == grid.cells.shape:
+            return None
+        most = min(min(grid.cells.shape) + 1, self.variables.dim or grid.cells.size + 1)
+        for size in range(most, max(1, most - _MAX_OFFSET), -1):
+            found = []
+            for shape in _SHAPES[: -1 if size == 2 else None]:  # one cell is a lower triangle
+                spans = [
+                    _spans(needed[axis], size, *shape[2 * axis : 2 * axis + 2], grid.cells.shape[axis])
+                    for axis in (0, 1)
+                ]
+                for rows, columns in product(*spans):
+                    lines = list(zip(rows, columns, strict=True))
+                    if all(lines[rows.index(i)][1] == j for i, j in list(self.pairs.items())[:1]):
+                        rank, is_late = self._judge(lines, shape), None in lines[0] and not self._is_open(lines)
+                        found += [((rank == _VARIANCES, sum(shape), rank, is_late), lines)] * (rank != _NONE)
+            if found:
+                found.sort(key=lambda square: square[0])
+                is_sole = len(found) == 1 or found[0][0] < found[1][0]
+                return found[0][1] if is_sole or (grid.origin == "frame" and not any(self.labels)) else None
+        return None
+
+    def _block(self, lines: list[Lines]) -> Array:
+        rows, columns = ([-1 if own[axis] is None else own[axis] for own in lines] for axis in (0, 1))
+        return np.pad(self.grid.values, (0, 1), constant_values=np.nan)[np.ix_(rows, columns)]
+
+    def _is_open(self, lines: list[Lines]) -> bool:
+        """Whether each pair is given once, about a blank diagonal."""
+        block = np.nan_to_num(self._block(lines))
+        return not ((block != 0) & (block.T != 0)).any()
+
+    def _could_join(self, axis: int, k: int, lines: list[Lines]) -> bool:
+        """Whether a line has values where it crosses these, and all of them could be a variable's."""
+        values = self.grid.values.take(k, axis)[[own[1 - axis] for own in lines if own[1 - axis] is not None]]
+        return bool(np.isfinite(values).any() and not (self.kind.is_measure and (abs(values) > 1).any()))
+
+    def _lone(self, lines: list[Lines]) -> list[tuple[int, int]]:
+        """The labelled lines that nothing but their place makes a variable's."""
+        own = [(axis, pair[axis]) for pair in lines if None in pair for axis in (0, 1) if pair[axis] is not None]
+        return [(axis, k) for axis, k in own if self.labels[axis] and k not in self.sure[axis]]
+
+    def _judge(self, lines: list[Lines], shape: tuple[int, ...]) -> int:
+        """The `_rank` of these lines' square, unless the labels or the lines that it lacks speak against it."""
+        variables, (rows, columns), block = self.variables, self.sure, self._block(lines)
+        unpaired = [(i, j) for i, j in lines if None not in (i, j) and self.pairs.get(i) != j and all(self.labels)]
+        if any((i in rows and j in columns) or not self.kind.is_measure for i, j in unpaired):
+            return _NONE
+        rank = _rank(block, self.kind)
+        if not any(shape):
+            has_ends = all(i in (*rows, *self.typed[0]) or j in self.typed[1] for i, j in (lines[0], lines[-1]))
+            return rank if variables.dim or has_ends or block.shape == self.grid.cells.shape else _NONE
+        below = block if shape[0] or shape[3] else block.T
+        is_triangle = rank <= _BLANK and not np.triu(np.nan_to_num(below), 1).any()
+        if not is_triangle or not all(self._could_join(*lone, lines) for lone in self._lone(lines)):
+            return _NONE
+        if self.pairs:
+            return rank
+        # A square of cells is a triangle only if its own diagonal holds entries.
+        beside, labels = below.diagonal(-1), self.matrix(lines).labels
+        has_entries = (abs(beside) < 1 if self.kind.is_measure else np.nan_to_num(beside) != 0).any()
+        if not variables.dim:
+            return rank if has_entries and None not in labels and not all(self.labels) else _NONE
+        is_placed = all(variables.find(label) in (place, None) for place, label in enumerate(labels))
+        is_known = None not in labels or (len(lines) == variables.dim and is_placed)
+        return rank if is_known and (has_entries or sum(shape) == 1) else _NONE
+
+    def settle(self, argument: str, lines: list[Lines] | None) -> Matrix:
+        """Decide about the labels that stand on one side only. Without ``lines``, the labels alone place the rest."""
+        variables, (rows, columns), is_by_label = self.variables, self.sure, lines is None
+        is_free = self.kind.is_measure and not variables.dim  # signs, edges and ties have no statistics round them
+        if lines is None:
+            row_of = {j: i for i, j in reversed(self.pairs.items())}
+            lines = [(row_of.get(j), j) for j in columns] + [(i, None) for i in rows if i not in row_of.values()]
+            lines = sorted(lines) if len(row_of) == len(columns) < len(rows) else lines
+        if is_free and not lines:
+            raise ValueError(f"{argument} is no matrix: no label stands on both sides, and no square has a diagonal")
+        is_open, spare = self._is_open(lines), []
+        is_wanted = (is_open or not self.kind.is_measure) and len(lines) < (variables.dim or np.inf)
+        for axis, labels in enumerate(self.labels):
+            kept = {own[axis] for own in lines} - {None}
+            is_short = is_by_label and (not self.pairs or (variables.names and len(kept) < len(lines) - is_open))
+            for k in sorted(set(range(len(labels))) - kept):
+                if is_short or (is_wanted and (is_by_label or not is_free) and self._could_join(axis, k, lines)):
+                    spare.append((None, k) if axis else (k, None))
+        lines, lone = lines + spare, self._lone(lines + spare)
+        if is_free and lone and not (is_open and sorted(axis for axis, _ in lone) == [0, 1]):
+            # Before a filled diagonal no line is missing. Among statistics, one is more likely another.
+            (axis, k), leads = lone[-1], lone == self._lone(lines[:1])
+            is_taken = is_open and not (leads and k)
+            reading = "taken for a variable" if is_taken else "left out as a statistic"
+            advice = "give each variable a row and a column, and the diagonal its ones"
+            if is_open or not leads:
+                message = f"has {self.labels[axis][k]!r} on one side only. It is {reading}: {advice}"
+                variables.caution(argument, "sides", message)
+            lines = [own for own in lines if is_taken or not self._lone([own])]
+        is_ordered = not is_by_label or any(None not in axis for axis in zip(*lines, strict=True))
+        return self.matrix(lines, is_ordered and not (spare and self.kind.is_measure))
+
+    def matrix(self, lines: list[Lines], is_ordered: bool = True) -> Matrix:
+        """Where the two sides differ, the row's label counts. Among names, the unknown one does, to be refused."""
+        labels = []
+        for i, j in lines:
+            own = [axis[k] for axis, k in zip(self.labels, (i, j), strict=True) if axis and k is not None]
+            own = own[::-1] if self.pairs.get(i, -1) == j else own
+            label = min(own, key=self.variables.__contains__ if self.variables.names else is_empty, default=None)
+            labels.append("" if own and is_empty(label) and not isinstance(label, _Numbered) else label)
+        labels = [None if isinstance(label, _Numbered) and not label else label for label in labels]
+        places = [[place for place, own in enumerate(lines) if own[axis] is not None] for axis in (0, 1)]
+        cells = self.grid.cells[np.ix_(*([lines[place][axis] for place in places[axis]] for axis in (0, 1)))]
+        return Matrix(cells, np.array(places[0], int), np.array(places[1], int), labels, self.grid.origin, is_ordered)
 
 
-def _block(argument: str, grid: Grid, pairs: dict[int, int], kind: Kind, variables: Variables) -> list[list[int]]:
-    """The rows and the columns of the matrix."""
-    whole, labels = [list(range(size)) for size in grid.cells.shape], (grid.rows or [], grid.columns or [])
-    named = [{k for k, label in enumerate(axis) if label in variables} for axis in labels]
-    numbered = {j for j, label in enumerate(labels[1]) if ordinal(label) is not None and not is_numbering(grid.rows)}
-    prefixed = {i for i, label in enumerate(labels[0]) if pairs and split_prefix(label)[0]}
-    sure = [{*pairs, *named[0], *prefixed}, {*pairs.values(), *named[1], *numbered}]
-    if len(sure[0]) == variables.dim and (len(sure[1]) == variables.dim or sure[1] == numbered != set()):
-        return list(map(sorted, sure))
-    if list(map(sorted, sure)) == whole or not kind.is_measure:  # signs, edges and ties have no diagonal to show
-        return whole
-    values = _numbers(grid.cells)
-    found = _squares(values, pairs)
-    if len(found) != 1 and not pairs:
-        if all(labels) and not (variables.dim or is_numbering(grid.rows) or numbered):
-            raise ValueError(
-                f"{argument} is no matrix: no label stands on both sides, and no one square has a diagonal"
-            )
-        return [whole[0], sorted(numbered) if numbered and not named[1] else whole[1]]
-    square = found[0] if len(found) == 1 else (list(pairs), list(pairs.values()))
-    kept, block = [{*own, *known} for own, known in zip(square, sure, strict=True)], values[np.ix_(*square)]
-
-    # A triangle may lack the row of its first variable and the column of its last, or the reverse.
-    lines = values[:, square[1]], values.T[:, square[0]]
-    ends = [{k for k in whole[axis] if not (abs(lines[axis][k]) > 1).any()} - kept[axis] for axis in (0, 1)]
-    is_triangle = not np.tril(np.nan_to_num(block * block.T), -1).any()
-    is_open = bool(np.isnan(block.diagonal()).all() and (is_triangle or not found))
-    could_go_on = is_triangle and any(square[axis][-1] + 1 in ends[axis] for axis in (0, 1))
-    is_taken, unsure = is_open, [labels[axis][k] for axis in (0, 1) if labels[axis] for k in sorted(ends[axis])]
-    if variables.dim:  # among names, a label that is taken is then an error
-        is_short = len(kept[0]) + len(kept[1]) - len(block) < variables.dim
-        is_taken = is_short and (is_open or could_go_on or not variables.names)
-    elif unsure and (list(map(len, ends)) != [1, 1] if is_open else could_go_on):
-        reading = "taken for a variable" if is_taken else "left out as a statistic"
-        advice = "give each variable a row and a column, and the diagonal its ones"
-        variables.caution(argument, "sides", f"has {unsure[0]!r} on one side only. It is {reading}: {advice}")
-    return [sorted(own | more if is_taken else own) for own, more in zip(kept, ends, strict=True)]
+def _spans(needed: list[int], size: int, before: int, after: int, length: int) -> list[list[Any]]:
+    """Each run of an axis's lines that holds the needed ones, with None for a line that is lacking at either end."""
+    count = size - before - after
+    starts = range(max(0, max(needed, default=0) - count + 1), min(length - count, *needed, _MAX_OFFSET) + 1)
+    return [[None] * before + list(range(start, start + count)) + [None] * after for start in starts]

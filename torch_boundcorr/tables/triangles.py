@@ -70,19 +70,19 @@ def _is_zero_above(matrix: Array, is_given: Array, order: Array) -> bool:
     return not np.triu((matrix[cells] != 0) & (is_given & is_given.T)[cells], 1).any()
 
 
-def check_diagonal(argument: str, matrix: Array, diagonal: Array, kind: Kind, variables: Variables) -> None:
+def check_diagonal(argument: str, matrix: Array, kind: Kind, variables: Variables) -> None:
     """The diagonal is ignored, but it can show that the other cells are no correlations."""
-    stated = np.flatnonzero(np.isfinite(diagonal))
-    diagonal = diagonal[stated]
+    stated = np.flatnonzero(np.isfinite(matrix.diagonal()))
+    diagonal = matrix.diagonal()[stated]
     if len(stated) < 2 or (diagonal <= 0).any() or (abs(diagonal - 1) <= 0.02).all():
         return
-    off = np.nan_to_num(matrix[np.ix_(stated, stated)])
+    whole = np.nan_to_num(matrix[np.ix_(stated, stated)])
+    off = whole - np.diag(diagonal)
     if not off.any():
         return
     # A margin, or a matrix filled with one number, leaves the diagonal level.
     if np.ptp(diagonal) < 1e-6 and (not np.isnan(kind.neutral) or (off == diagonal[0]).any()):
         return
-    whole = off + np.diag(diagonal)
     is_triangle = not (off * off.T).any()
     if is_triangle and any(np.allclose((whole**2).sum(axis), 1, atol=0.02) for axis in (0, 1)):
         what = "a Cholesky factor. Pass L @ L.T"

@@ -51,6 +51,11 @@ class Variables:
     def caution(self, argument: str, topic: str, message: str) -> None:
         self.warnings.setdefault(f"{argument} {topic}", f"{argument}{'' if message[0] == ':' else ' '}{message}")
 
+    def without_names(self) -> "Variables":
+        nameless = Variables(self.dim, None)
+        nameless.warnings = self.warnings
+        return nameless
+
     def issue_warnings(self) -> None:
         """Issue each warning, and forget it."""
         for message in self.warnings.values():
