@@ -117,6 +117,49 @@ def test_statistics_round_a_matrix_are_left_out(seed, tmp_path):
         assert_allclose(result, matrix, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(120))
+def test_how_a_matrix_is_typed_changes_nothing(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    dim = int(rng.integers(3, 7))
+    matrix = np.corrcoef(rng.normal(size=(dim, 40))).round(3)
+    names = ["Min", "body mass", "age", "Total", "Alpha", "Rain"][:dim]
+    sides, diagonal = rng.choice(["both", "both", "rows", "columns"]), rng.choice(["1", "—", ""])
+    is_shown = [np.ones((dim, dim)), np.tri(dim), np.tri(dim).T][fill := rng.integers(3)]
+    cells = np.where(np.eye(dim), diagonal, np.where(is_shown, matrix.astype(str), ""))
+    rows = [[rng.choice(["", "Variable"]), *names], *([name, *row] for name, row in zip(names, cells, strict=True))]
+    if sides == "both" and fill == 1 and diagonal != "1" and rng.integers(2):
+        rows = [row[:-1] for row in (rows[0], *rows[2:])]  # without the empty row and column
+    rows = {"both": rows, "rows": rows[1:], "columns": [row[1:] for row in rows]}[sides]
+    rows = [["Table 2. Correlations"]] * rng.integers(2) + rows + [["Note. N = 40"]] * rng.integers(2)
+    (tmp_path / "table.csv").write_text("\n".join(map(",".join, rows)), encoding="utf-8")
+    result = bc.nearest(tmp_path / "table.csv")
+    assert list(result.columns) == names
+    assert_allclose(result, matrix, atol=1e-6)
+    assert_allclose(bc.bounded_corr_matrix(dim, upper=tmp_path / "table.csv", names=names).upper, matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        (",1,2,3\n2. b,.5,—,\n3. c,.2,.3,—", ["1", "b", "c"]),
+        (",M,SD,1,2\n1. a,3.1,.9,1,\n2. b,2.2,.8,.5,1\n3. c,4.0,.7,.2,.3", ["a", "b", "c"]),
+        ("x,y,r\n1,5,.5\n1,10,.2\n5,10,.3", ["1", "5", "10"]),
+        (",0.25,0.5,1\n0.25,—,.5,.2\n0.5,.5,—,.3\n1,.2,.3,—", ["0.25", "0.5", "1"]),
+        ("Return,Risk,a,b,c\n.1,.2,1,,\n.2,.3,.5,1,\n.1,.1,.2,.3,1", ["a", "b", "c"]),
+    ],
+)
+def test_numbers_among_the_labels(text, labels, tmp_path):
+    (tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    result = bc.nearest(tmp_path / "table.csv")
+    assert list(result.columns) == labels
+    assert_allclose(result, C, atol=1e-6)
+
+
+def test_pairs_that_skip_a_number_get_a_warning():
+    with pytest.warns(UserWarning, match="counts from 0, so it has 4 variables"):
+        assert bc.nearest({(1, 2): 0.5, (1, 3): 0.2, (2, 3): 0.3}).shape == (4, 4)
+
+
 @pytest.mark.parametrize("shape", [(20_000, 10), (1_500, 400), (600, 700)])
 def test_a_file_of_data_is_refused_before_its_cells_are_read(shape, tmp_path, monkeypatch):
     np.savetxt(tmp_path / "data.csv", np.random.default_rng(0).integers(1, 7, shape), "%d", ",")

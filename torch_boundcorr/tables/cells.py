@@ -32,7 +32,6 @@ __all__ = [
     "is_blank",
     "is_empty",
     "is_note",
-    "is_worded",
     "number",
     "tidy",
     "tie_kind",
@@ -75,11 +74,6 @@ def is_blank(cell: Any) -> bool:
 def is_note(cell: Any) -> bool:
     """Whether a cell begins a title or a footnote."""
     return isinstance(cell, str) and bool(_NOTE.match(tidy(cell)))
-
-
-def is_worded(classes: Array) -> bool:
-    """Whether a column is mostly words. What looks like a blank may be one, as NA is for negative affect."""
-    return bool((classes == WORD).sum() > (classes != BLANK).sum() / 2 and (classes == WORD).mean() >= 0.5)
 
 
 class CellError(ValueError):

@@ -123,16 +123,12 @@ class EntryReader(Variables):
         matrix[i, j] = values
         if (clashes := np.flatnonzero(matrix[i, j] != values)).size:
             k = clashes[0]
-            name, first, second = entry_name(i[k], j[k], self.names), values[k], matrix[i[k], j[k]]
-            raise ValueError(
-                f"{argument} gives two values for entry {name}: {kind.show(first)} and {kind.show(second)}"
-            )
+            shown = f"{kind.show(values[k])} and {kind.show(matrix[i[k], j[k]])}"
+            raise ValueError(f"{argument} gives two values for entry {entry_name(i[k], j[k], self.names)}: {shown}")
         return fold(argument, matrix, is_given, orders, kind, self)
 
     def _from_pairs(self, argument: str, table: Pairs, kind: Kind) -> Array:
-        pairs, cells = self._relabelled(argument, table), np.empty(len(table.items), dtype=object)
-        for position, (_, cell) in enumerate(table.items):
-            cells[position] = cell
+        pairs, cells = self._relabelled(argument, table), np.fromiter((cell for _, cell in table.items), object)
         i, j = np.array([self.pair(argument, pair) for pair in pairs], dtype=np.int64).reshape(-1, 2).T
         mentioned = np.array(list(dict.fromkeys([*i.tolist(), *j.tolist()])), dtype=np.int64)
         is_stacked = len(set(i[i == j])) == len(mentioned) > 1
@@ -150,9 +146,7 @@ class EntryReader(Variables):
             return pairs
         labels = list({label for pair in pairs for label in pair})
         counts: dict[Any, Any] = {label: ordinal(label) for label in labels}
-        if table.origin == "series" and all(
-            isinstance(label, (int, np.integer)) and label < self.dim for label in labels
-        ):
+        if table.origin == "series" and all(isinstance(k, (int, np.integer)) and k < self.dim for k in labels):
             return pairs
         if None in counts.values() or all(label in self for label in labels):
             return [(str(first), str(second)) for first, second in pairs]

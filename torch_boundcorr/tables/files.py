@@ -8,7 +8,7 @@ import random
 import re
 import zipfile
 from functools import lru_cache
-from itertools import combinations
+from itertools import chain, combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,12 +34,7 @@ TABLE_LIMITS = Limits(32 * 2**20, 300_000, 2_000, 3_000_000)
 DATA_LIMITS = Limits(2**30, 5_000_000, 20_000, 50_000_000)
 # No matrix has more lines than this, with its labels and notes. A longer table is judged by a sample of its rows.
 _MAX_LINES, _SAMPLE = 560, 3000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _CODE_PAGES = ("cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp932", "gbk", "cp949", "big5")
 
 
@@ -100,8 +95,7 @@ def padded(rows: list[Any]) -> Any:
     """Rows of any lengths as a rectangle of objects."""
     cells = np.full((len(rows), max(map(len, rows), default=0)), None, dtype=object)
     for i, row in enumerate(rows):
-        for j, cell in enumerate(row):
-            cells[i, j] = cell
+        cells[i, : len(row)] = np.fromiter(row, object)
     return cells
 
 
@@ -118,7 +112,7 @@ def read_file(argument: str, file: File, variables: Variables, limits: Limits = 
 
 def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
     """A file that does not mark its encoding gets the code page in which most names appear. Digits are alike in all."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    encoding = next((name for name, marks in _MARKS.items() if content.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and content.count(0) > len(content) / 4:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     try:
@@ -146,10 +140,8 @@ def _read_text(where: str, text: str, limits: Limits) -> Any:
     _require_small_grid(where, len(lines), width, limits)
     if limits is TABLE_LIMITS:
         filled = [line for line in lines if line.strip(separator + " ")]
-        sample = random.Random(0).sample(filled, min(len(filled), _SAMPLE))
-        _require_matrix(
-            where, [line.rstrip(separator).split(separator.strip(" ") or None) for line in sample], len(filled)
-        )
+        sample, mark = random.Random(0).sample(filled, min(len(filled), _SAMPLE)), separator.strip(" ") or None
+        _require_matrix(where, [line.rstrip(separator).split(mark) for line in sample], len(filled))
     if separator == " ":
         counts = [len(fields) for fields in csv.reader(lines, delimiter=" ", skipinitialspace=True) if fields]
         if len(set(np.diff(counts[1:]))) > 1 or min(np.diff(counts[1:]), default=0) < 0:
@@ -198,12 +190,9 @@ def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) ->
     title = (tables or list(read))[0]
     # A formula that no spreadsheet program has worked out would pass for a blank.
     formulas[title].reset_dimensions()
-    for stored, typed in zip(values[title].iter_rows(), formulas[title].iter_rows(), strict=True):
-        for value, cell in zip(stored, typed, strict=True):
-            if cell.data_type == "f" and value.value is None and value.data_type == "n":
-                raise ValueError(
-                    f"{where}: the formula in {cell.coordinate} has no value yet. Open the file and save it"
-                )
+    for value, cell in zip(*(chain.from_iterable(book[title].rows) for book in (values, formulas)), strict=True):
+        if cell.data_type == "f" and value.value is None and value.data_type == "n":
+            raise ValueError(f"{where}: the formula in {cell.coordinate} has no value yet. Open the file and save it")
     cells = padded(read[title])
     cells.setflags(write=False)
     return cells

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.dtypes import Array
-from .cells import BLANK, EMPTY, VALUE, WORD, Kind, is_blank, is_empty, is_note, is_worded
+from .cells import BLANK, EMPTY, VALUE, WORD, Kind, is_blank, is_empty, is_note
 from .forms import Grid
 from .variables import Variables, key, ordinal, split_prefix
 
@@ -85,7 +84,8 @@ def _is_header(grid: Grid, row: int, kind: Kind, variables: Variables) -> bool:
         return None not in counts and is_beyond and height >= len(labels) == (grid.classes[row:] > BLANK).any(0).sum()
     is_run = counts[0] in (0, 1, 2) and counts == list(range(counts[0] or 0, (counts[0] or 0) + len(counts)))
     # A matrix with a blank diagonal also has its first row down its side.
-    is_unlike = is_beyond or WORD in grid.classes[row : row + 2, 0] or VALUE in grid.classes[row + 1 : row + 2, 1]
+    first = grid.classes[row : row + 2, :2]
+    is_unlike = is_beyond or WORD in first[:, 0] or (first[1:, 1] > first[0, 0]).any()
     may_be_row = corner in variables or (not is_beyond and not is_empty(corner) and not keys & side)
     return (is_run or len(keys - side) <= 1 < len(keys)) and is_unlike and not may_be_row
 
@@ -114,7 +114,7 @@ def _label_column(grid: Grid, kind: Kind, variables: Variables) -> int | None:
     header = grid.columns or [None] * is_typed.shape[1]
     used = [j for j, heading in enumerate(header) if is_typed[:, j].any() or not is_empty(heading)]
     rows = is_typed.sum(1) >= min(2, is_typed.sum(1).max(initial=0))
-    worded = [j for j in used if is_worded(grid.classes[rows, j])]
+    worded = [j for j in used if _mostly(grid.classes[rows, j] == WORD)]
 
     def could_label(j: int, or_if: bool = False) -> bool:
         labels = grid.cells[rows & is_typed[:, j], j]

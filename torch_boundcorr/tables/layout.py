@@ -29,7 +29,7 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
     if _is_whole(grid, kind, variables):
         size, is_named = len(grid.cells), has_index or any(label in variables for label in grid.columns or ())
         if size == 3 and not is_named and (grid.classes[:, :2] > BLANK).all():  # it may be three triples
-            plain = variables if (grid.classes == WORD).any() else variables.without_names()
+            plain = variables if grid.columns or (grid.classes == WORD).any() else variables.without_names()
             if (pairs := as_long_form(argument, grid, kind, plain)) is not None:
                 return pairs
         if grid.rows or grid.columns:
@@ -72,6 +72,6 @@ def _is_whole(grid: Grid, kind: Kind, variables: Variables) -> bool:
     if variables.dim or not is_typed or grid.rows or grid.classes[0, 0] == VALUE:
         return True
     # A blank corner heads labels if the rest of the diagonal is filled, or if they can be no correlations.
-    first, is_filled = grid.values[0, 1:], np.isfinite(grid.values.diagonal()[1:]).all()
+    first, is_filled = grid.values[0, 1:], (grid.classes.diagonal()[1:] > grid.classes[0, 0]).all()
     are_labels = is_filled or first.max(initial=0) > 1 or first.tolist() == [0, 1]
     return not (are_labels and np.isfinite(first).all() and len(set(first)) == size - 1 > (grid.origin != "file"))

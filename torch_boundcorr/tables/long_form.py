@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from .cells import BLANK, BOUND_ABOVE, BOUND_BELOW, CORRELATION, VALUE, WORD, Kind, is_empty, is_note, is_worded
+from .cells import BLANK, BOUND_ABOVE, BOUND_BELOW, CORRELATION, VALUE, WORD, Kind, is_empty, is_note
 from .forms import Grid, Pairs
 from .variables import Variables, key, ordinal
 
@@ -40,11 +40,9 @@ def as_long_form(argument: str, grid: Grid, kind: Kind, variables: Variables) ->
     if pair is None:
         return None
     others = [j for j in used if j not in pair]
-    if not others:
-        return Pairs([((row[pair[0]], row[pair[1]]), None) for row in cells], grid.origin)
-    column = _value_column(argument, header, others, classes, kind, variables)
-    as_label = _as_index if grid.origin == "array" else lambda label: label
-    return Pairs([((as_label(row[pair[0]]), as_label(row[pair[1]])), row[column]) for row in cells], grid.origin)
+    column = _value_column(argument, header, others, classes == VALUE, kind, variables) if others else None
+    pairs = [tuple(map(_as_index, row) if grid.origin == "array" else row) for row in cells[:, pair]]
+    return Pairs([(pair, cells[k, column] if others else None) for k, pair in enumerate(pairs)], grid.origin)
 
 
 def _as_index(label: Any) -> Any:
@@ -82,10 +80,10 @@ def _count_headings(cells: Array, classes: Array, kind: Kind, variables: Variabl
 def _named_columns(cells: Array, classes: Array, used: list[int], kind: Kind, variables: Variables) -> list[int] | None:
     tried = used[:_COLUMNS_TRIED]
     known = [j for j in tried if np.mean([label in variables for label in cells[:_ROWS_TRIED, j]]) > 0.5]
-    words = [j for j in tried if is_worded(classes[:_ROWS_TRIED, j])]
+    words = [j for j in tried if (classes[:_ROWS_TRIED, j] == WORD).mean() >= 0.5]
     for j in [j for j in words if len(set(cells[:_ROWS_TRIED, j])) == 1 < len(cells) and j not in known]:
         words = [k for k in words if k != j or len(words) < 3]  # one word throughout, as a method, names no variable
-    if len(known) > 1 and (len(used) == 3 or set(known[:2]) <= set(words)):
+    if len(known) > 1 and (len({*used} - {*words}) <= 3 or set(known[:2]) <= set(words)):
         return known[:2]
     # With one column of variables and many others, it is a matrix that has some text in it.
     return words[:2] if len(words) > 1 and kind.words is None and (not known or len(used) <= 4) else None
@@ -124,9 +122,7 @@ def _headed(header: list[Any], columns: list[int], headings: tuple[str, ...]) ->
     return [j for j in columns if set(re.split(r"[\W_]+", key(header[j]))) & set(headings)]
 
 
-def _value_column(
-    argument: str, header: Any, columns: list[int], classes: Array, kind: Kind, variables: Variables
-) -> int:
+def _value_column(argument: str, header: Any, columns: list[int], is_value: Array, kind: Kind, found: Variables) -> int:
     """The column that is headed for this argument, or else the only one that holds values."""
     if header:
         own = _headed(header, columns, kind.headings)
@@ -136,14 +132,10 @@ def _value_column(
         general = [j for j in columns if key(header[j]) in _ANY_VALUE]
         if len(general) == 1 and not (foreign and kind in (BOUND_BELOW, BOUND_ABOVE)):
             return general[0]
-    filled = [j for j in columns if (classes[:, j] == VALUE).any()] or columns
+    filled = [j for j in columns if is_value[:, j].any()] or columns
     if len(filled) > 1:
         listed = [header[j] for j in filled] if header else f"{len(filled)} of them"
-        raise ValueError(
-            f"{argument} has several columns of values ({listed}): head one {argument!r}, or drop the others"
-        )
+        raise ValueError(f"{argument} has several columns of values ({listed}): head one {argument!r}, or keep one")
     if header and filled[0] in foreign:
-        variables.caution(
-            argument, "column", f"is read from the column {header[filled[0]]!r}, its only one with values"
-        )
+        found.caution(argument, "column", f"is read from the column {header[filled[0]]!r}, its only one with values")
     return filled[0]

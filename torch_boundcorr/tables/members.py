@@ -39,10 +39,8 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _members_and_labels(given: Any, variables: Variables) -> tuple[list[Any] | None, list[Any]]:
-    is_path = isinstance(given, os.PathLike) or (
-        isinstance(given, str) and given.lower().endswith((".csv", ".tsv", ".txt", ".xlsx"))
-    )
-    if is_path or (library_of(given) and len(getattr(given, "shape", ())) == 2):
+    is_path = isinstance(given, str) and given.lower().endswith((".csv", ".tsv", ".txt", ".xlsx"))
+    if is_path or isinstance(given, os.PathLike) or (library_of(given) and len(getattr(given, "shape", ())) == 2):
         return _from_table(load("labels", given, variables))
     if library_of(given) == "pandas" and hasattr(given, "index"):
         return list(given.index), _listed(given)
@@ -54,10 +52,8 @@ def _members_and_labels(given: Any, variables: Variables) -> tuple[list[Any] | N
         # Tuples that recur, or share a part, are labels.
         if not all(isinstance(item, tuple) for item in items) or len(set(members)) == len(members):
             return members, [block for block, item in enumerate(items) for _ in item]
-    elif unhashable := [item for item in items if not isinstance(item, Hashable)]:
-        raise ValueError(
-            f"labels must hold single labels alone, or lists of members alone, but holds {unhashable[0]!r}"
-        )
+    elif mixed := [item for item in items if not isinstance(item, Hashable)]:
+        raise ValueError(f"labels must hold single labels alone, or lists of members alone, but holds {mixed[0]!r}")
     return list(given) if isinstance(given, Mapping) else None, items
 
 

@@ -58,9 +58,7 @@ def load(argument: str, given: Any, variables: Variables) -> Grid | Table:
         return Grid(array) if array.ndim == 2 else array
     if is_sequence(given):
         items = list(given)
-        if isinstance(given, (set, frozenset)) and not all(
-            isinstance(item, tuple) and len(item) == 3 for item in items
-        ):
+        if isinstance(given, (set, frozenset)) and not all(isinstance(row, tuple) and len(row) == 3 for row in items):
             raise ValueError(f"{argument} is a set, which has no order")
         return _from_items(argument, items)
     return padded([[given]]).reshape(())
@@ -87,9 +85,8 @@ def _labels(axis: Any) -> list[Any] | None:
 def _from_columns(argument: str, columns: Mapping[Any, Any]) -> Grid:
     cells = [_cells_of(argument, column) for column in columns.values()]
     if len(set(map(len, cells))) > 1:
-        raise ValueError(
-            f"{argument} has columns of different lengths: {dict(zip(columns, map(len, cells), strict=True))}"
-        )
+        lengths = dict(zip(columns, map(len, cells), strict=True))
+        raise ValueError(f"{argument} has columns of different lengths: {lengths}")
     require_split(argument, list(columns), [], len(cells))
     return Grid(padded(cells).T, None, _labels(columns), "frame")
 

@@ -5,6 +5,7 @@ the largest square that has a diagonal. A triangle may lack its empty row, its e
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -85,10 +86,10 @@ def _unnumbered(grid: Grid, kind: Kind, variables: Variables) -> Grid:
         bare = rows if variables.names else [split_prefix(label)[1] for label in rows]
         rows = [_Numbered(label) if i in row_of.values() else label for i, label in enumerate(bare)]
     else:
-        # They count from the row that gives a diagonal. With names, the first variable's row may be missing.
+        # They count from the row that gives a diagonal. The first variable's row may be missing.
         first = int(0 not in column_of)
         starts = [first - k for k in range(min(len(rows) - max(column_of) + first, _MAX_OFFSET) or 1)]
-        for start in [*starts, *[2] * (variables.find(rows[0]) == 1 == first), first]:
+        for start in [*starts, *[2] * (first and (variables.find(rows[0]) == 1 or max(column_of) > len(rows))), first]:
             row_of = dict(enumerate(range(len(rows)), start))
             pairs = [(row_of[count], j) for j, count in enumerate(column_of) if count in row_of]
             if pairs and _rank(grid.values[np.ix_(*np.transpose(pairs))], kind) <= _BLANK:
@@ -136,16 +137,13 @@ class _Search:
         """The one best square that holds the sure lines, and all that is typed along an axis without labels."""
         grid, offsets = self.grid, {j - i for i, j in self.pairs.items()}
         needed = [list(self.sure[axis] if self.labels[axis] else self.typed[axis]) for axis in (0, 1)]
-        if len(offsets) > 1 or tuple(map(len, self.sure)) == grid.cells.shape:
+        if len(offsets) > 1 or len(self.pairs) == max(grid.cells.shape):
             return None
         most = min(min(grid.cells.shape) + 1, self.variables.dim or grid.cells.size + 1)
         for size in range(most, max(1, most - _MAX_OFFSET), -1):
             found = []
             for shape in _SHAPES[: -1 if size == 2 else None]:  # one cell is a lower triangle
-                spans = [
-                    _spans(needed[axis], size, *shape[2 * axis : 2 * axis + 2], grid.cells.shape[axis])
-                    for axis in (0, 1)
-                ]
+                spans = map(partial(_spans, size), needed, shape[::2], shape[1::2], grid.cells.shape)
                 for rows, columns in product(*spans):
                     lines = list(zip(rows, columns, strict=True))
                     if all(lines[rows.index(i)][1] == j for i, j in list(self.pairs.items())[:1]):
@@ -211,24 +209,24 @@ class _Search:
             lines = sorted(lines) if len(row_of) == len(columns) < len(rows) else lines
         if is_free and not lines:
             raise ValueError(f"{argument} is no matrix: no label stands on both sides, and no square has a diagonal")
-        is_open, spare = self._is_open(lines), []
+        is_open, spare, has_rivals = self._is_open(lines), [], False
         is_wanted = (is_open or not self.kind.is_measure) and len(lines) < (variables.dim or np.inf)
         for axis, labels in enumerate(self.labels):
             kept = {own[axis] for own in lines} - {None}
             is_short = is_by_label and (not self.pairs or (variables.names and len(kept) < len(lines) - is_open))
             for k in sorted(set(range(len(labels))) - kept):
-                if is_short or (is_wanted and (is_by_label or not is_free) and self._could_join(axis, k, lines)):
+                has_rivals |= (could_join := is_wanted and self._could_join(axis, k, lines)) and not is_by_label
+                if is_short or (could_join and (is_by_label or not is_free)):
                     spare.append((None, k) if axis else (k, None))
         lines, lone = lines + spare, self._lone(lines + spare)
-        if is_free and lone and not (is_open and sorted(axis for axis, _ in lone) == [0, 1]):
+        if is_free and lone and (has_rivals or not is_open or sorted(axis for axis, _ in lone) != [0, 1]):
             # Before a filled diagonal no line is missing. Among statistics, one is more likely another.
             (axis, k), leads = lone[-1], lone == self._lone(lines[:1])
-            is_taken = is_open and not (leads and k)
+            is_taken = (is_open or len(lines) == 2) and not (leads and k)
             reading = "taken for a variable" if is_taken else "left out as a statistic"
-            advice = "give each variable a row and a column, and the diagonal its ones"
             if is_open or not leads:
-                message = f"has {self.labels[axis][k]!r} on one side only. It is {reading}: {advice}"
-                variables.caution(argument, "sides", message)
+                advice = f"It is {reading}: give each variable a row and a column, and the diagonal its ones"
+                variables.caution(argument, "sides", f"has {self.labels[axis][k]!r} on one side only. {advice}")
             lines = [own for own in lines if is_taken or not self._lone([own])]
         is_ordered = not is_by_label or any(None not in axis for axis in zip(*lines, strict=True))
         return self.matrix(lines, is_ordered and not (spare and self.kind.is_measure))
@@ -247,7 +245,7 @@ class _Search:
         return Matrix(cells, np.array(places[0], int), np.array(places[1], int), labels, self.grid.origin, is_ordered)
 
 
-def _spans(needed: list[int], size: int, before: int, after: int, length: int) -> list[list[Any]]:
+def _spans(size: int, needed: list[int], before: int, after: int, length: int) -> list[list[Any]]:
     """Each run of an axis's lines that holds the needed ones, with None for a line that is lacking at either end."""
     count = size - before - after
     starts = range(max(0, max(needed, default=0) - count + 1), min(length - count, *needed, _MAX_OFFSET) + 1)

@@ -90,8 +90,6 @@ def check_diagonal(argument: str, matrix: Array, kind: Kind, variables: Variable
         what = "a covariance matrix. If it is one, scale it to correlations. If not, put ones or blanks there"
     else:
         return
-    k = int(abs(diagonal - 1).argmax())
-    place = entry_name(stated[k], stated[k], variables.names)
-    variables.caution(
-        argument, "diagonal", f"has {diagonal[k]:.6g} on its diagonal at {place}, so it looks like {what}"
-    )
+    k = stated[abs(diagonal - 1).argmax()]
+    found = f"has {matrix[k, k]:.6g} on its diagonal at {entry_name(k, k, variables.names)}"
+    variables.caution(argument, "diagonal", f"{found}, so it looks like {what}")

@@ -11,7 +11,7 @@ from typing import Any
 from ..support.messages import warn
 from .cells import tidy
 
-__all__ = ["Variables", "warn_of_case", "key", "ordinal", "split_prefix"]
+__all__ = ["Variables", "key", "ordinal", "split_prefix", "warn_of_case"]
 
 _ORDINAL = re.compile(r"[(\[]?(\d{1,9})(?:[.,]0*)?[)\]]?")
 _PREFIXED = re.compile(r"\(?(\d{1,3})(?:[.):]\s*|\s+)(\D.*)")
@@ -64,9 +64,7 @@ class Variables:
 
     def find(self, label: Any) -> int | None:
         """The variable that has this name."""
-        if self.names is None:
-            return None
-        for text in (label, split_prefix(label)[1]):
+        for text in (label, split_prefix(label)[1]) if self.names else ():
             for index in (self._exact.get(str(text)), self._exact.get(str(text).strip()), self._loose.get(key(text))):
                 if index is not None:
                     return index
@@ -112,11 +110,9 @@ class Variables:
     def _index(self, argument: str, pair: Any, variable: Any) -> int:
         assert self.dim is not None
         if isinstance(variable, str):
-            if (index := self.find(variable)) is None:
-                raise ValueError(
-                    f"{argument}: entry {pair!r} has the unknown name {variable!r}; {self.advice(variable)}"
-                )
-            return index
+            if (index := self.find(variable)) is not None:
+                return index
+            raise ValueError(f"{argument}: entry {pair!r} has the unknown name {variable!r}; {self.advice(variable)}")
         try:
             index = operator.index(variable)
         except TypeError:
