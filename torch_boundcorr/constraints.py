@@ -1,6 +1,5 @@
 """Constraints for correlation matrices with bounded, known and tied entries, and for their Cholesky factors."""
 
-import reprlib
 import weakref
 from typing import Any, TypeVar
 
@@ -16,7 +15,7 @@ from .support.dtypes import narrowed, rounding_of, tolerance, widened
 from .support.formats import FORMAT, require_known_format
 from .support.internals import is_readable
 from .support.memo import memoise_by_value
-from .support.messages import entry_name, warn
+from .support.messages import abridged, entry_name, warn
 from .tables.files import snapshot
 
 __all__ = [
@@ -27,6 +26,7 @@ __all__ = [
     "bounded_corr_matrix",
     "free_correlations",
     "require_constraint",
+    "structured_part",
 ]
 
 _Kind = TypeVar("_Kind", bound="StructuredConstraint")
@@ -109,10 +109,8 @@ class StructuredConstraint(Constraint):
         if isinstance(value, Tensor):
             return value
         if self.names is not None and hasattr(value, "reindex") and hasattr(value, "columns"):
-            axes = {"index": value.index, "columns": value.columns}
-            value = value.reindex(
-                **{axis: self.names for axis, labels in axes.items() if set(labels) == set(self.names)}
-            )
+            axes = [axis for axis in ("index", "columns") if set(getattr(value, axis)) == set(self.names)]
+            value = value.reindex(**dict.fromkeys(axes, self.names))
         return torch.from_numpy(np.array(value))
 
     def _plainly_holds(self, value: Tensor) -> bool:
@@ -156,11 +154,10 @@ class StructuredConstraint(Constraint):
                 return f"correlation {entry_name(i, j, self.names)} is {matrix[i, j]:.6g}, where it should be {demand}"
         return f"it is not {self._description}"
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"cannot set {name!r}: a constraint is immutable")
+    def __setattr__(self, name: str, value: Any = None) -> None:
+        raise AttributeError(f"cannot set or delete {name!r}: a constraint is immutable")
 
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"cannot delete {name!r}: a constraint is immutable")
+    __delattr__ = __setattr__
 
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and (self._structure, self._method) == (other._structure, other._method)
@@ -174,10 +171,7 @@ class StructuredConstraint(Constraint):
             arguments["method"] = self._method
         if self.names is not None:
             arguments["names"] = list(self.names)
-        abridged = reprlib.Repr()
-        abridged.maxdict = abridged.maxlist = 10
-        abridged.maxstring = 80
-        listed = "".join(f", {name}={abridged.repr(value)}" for name, value in arguments.items())
+        listed = "".join(f", {name}={abridged(value)}" for name, value in arguments.items())
         return f"{self._factory_name}({self.dim}{listed})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -227,6 +221,13 @@ class BoundedCorrMatrix(StructuredConstraint):
         return meets.all(-1).all(-1) & (torch.linalg.cholesky_ex(value).info == 0)
 
 
+def structured_part(support: Any) -> StructuredConstraint | None:
+    """The constraint of ours that a support is, or wraps, as under ``to_event``."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support if isinstance(support, StructuredConstraint) else None
+
+
 def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
     """The constraint, the support of a prior, or that of a posterior."""
     if isinstance(getattr(constraint, "constraint", None), StructuredConstraint):
@@ -237,9 +238,7 @@ def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
         constraint = constraint.support
     if not isinstance(constraint, kind):
         factory = getattr(kind, "_factory_name", "bounded_corr_cholesky or bounded_corr_matrix")
-        raise TypeError(
-            f"expected a constraint from {factory}, or a prior with one, but got {reprlib.repr(constraint)}"
-        )
+        raise TypeError(f"expected a constraint from {factory}, or a prior with one, but got {abridged(constraint)}")
     return constraint
 
 

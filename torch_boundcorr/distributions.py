@@ -22,15 +22,9 @@ from .priors.site_checks import check_support, earlier_latents, watch_concentrat
 from .structure import Entries, Groups, Names, Structure
 from .structure.symmetry import is_symmetric
 from .support.dtypes import narrowed, result_dtype
-from .support.fast_path import Opaque
+from .support.fast_path import Live
 from .support.formats import FORMAT, require_known_format
-from .support.internals import (
-    is_readable,
-    is_recorded,
-    making_constants,
-    opaque,
-    outside_graphs,
-)
+from .support.internals import is_readable, is_recorded, making_constants, outside_graphs
 from .support.memo import memoise
 from .support.messages import entry_name, warn
 from .transforms.matrix import factorise, to_matrix
@@ -180,12 +174,12 @@ class _RestrictedLKJ(TorchDistribution):
         if is_recorded():
             raise RuntimeError("a draw cannot be recorded by make_fx or torch.export, which would make it a constant")
         concentration = self.concentration.detach().expand(torch.Size(sample_shape) + self.batch_shape)
-        return _Draw.apply(self._draw, concentration)
+        return Live.apply(self._draw, concentration)
 
     @outside_graphs
-    def _draw(self, concentration: Tensor) -> tuple[Tensor]:
+    def _draw(self, concentration: Tensor) -> Tensor:
         factors = sample_factors(self._support._structure, concentration)
-        return (narrowed(self._from_factor(factors, result_dtype(concentration)), concentration),)
+        return narrowed(self._from_factor(factors, result_dtype(concentration)), concentration)
 
     @_checking_site
     def log_prob(self, value: Tensor) -> Tensor:
@@ -210,27 +204,22 @@ class _RestrictedLKJ(TorchDistribution):
     def _log_density(self, value: Tensor) -> Tensor:
         """Σ exponent_i·log L[i,i] − log normaliser. det C alone gives each exponent 2(η − 1)."""
         log_diagonal = self._log_diagonal(value)
-        dim, dtype, number = self.dim, log_diagonal.dtype, self._number
+        structure, dim, dtype, number = self._support._structure, self.dim, log_diagonal.dtype, self._number
         last = 0.0 if number is None else 2 * (number - 1)
         first = last + (dim - 1) * self._is_on_factors
         exponents = torch.linspace(first, last, dim, dtype=dtype, device=value.device)
         # A matrix product is faster, but autocast would narrow any that is not in float64.
         log_density = log_diagonal @ exponents if dtype == torch.float64 else (log_diagonal * exponents).sum(-1)
         if number is not None:
-            constant = (
-                _own_constant(self._support._structure, number) if self._has_own_constant else _constant(dim, number)
-            )
-            log_density = log_density - constant
+            log_density = log_density - _constant(structure if self._has_own_constant else dim, number)
             return log_density + log_density.new_zeros(self.batch_shape) if self.batch_shape else log_density
         self._require_constant(self.concentration)
         concentration = self.concentration.to(torch.promote_types(self.concentration.dtype, dtype))
         log_density = log_density + 2 * (concentration - 1) * log_diagonal.sum(-1)
         if not self._has_own_constant:
             return log_density - _log_normaliser(dim, concentration)
-        normalizer = normalizer_of(self._support._structure)
-        return log_density - narrowed(
-            log_normalizer_of_tensor(normalizer, concentration, self._validate_args), concentration
-        )
+        constant = log_normalizer_of_tensor(normalizer_of(structure), concentration, self._validate_args)
+        return log_density - narrowed(constant, concentration)
 
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         raise NotImplementedError
@@ -319,14 +308,6 @@ class BoundedLKJ(_RestrictedLKJ):
         return narrowed(factorise(value).diagonal(dim1=-2, dim2=-1).log(), value)
 
 
-class _Draw(Opaque):
-    """Makes ``torch.jit.trace`` draw afresh on each run, where it would freeze NumPy's output as a constant."""
-
-    @staticmethod
-    def forward(ctx: Any, draw: Any, concentration: Tensor) -> Tensor:
-        return opaque(draw, concentration)[0]
-
-
 def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
     """log ∫ det(C)^(η − 1) dC over all correlation matrices (Lewandowski, Kurowicka and Joe, 2009)."""
     k = torch.arange(1, dim, dtype=concentration.dtype, device=concentration.device)
@@ -335,12 +316,9 @@ def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
 
 
 @memoise
-def _constant(dim: int, concentration: float) -> float:
+def _constant(law: Structure | int, concentration: float) -> float:
+    """The log normaliser on a structure, or that of the unrestricted law at a dim."""
     with making_constants():
-        return _log_normaliser(dim, torch.tensor(concentration, dtype=torch.float64, device="cpu")).item()
-
-
-@memoise
-def _own_constant(structure: Structure, concentration: float) -> float:
-    with making_constants():
-        return normalizer_of(structure).at(concentration)[0]
+        if isinstance(law, Structure):
+            return normalizer_of(law).at(concentration)[0]
+        return _log_normaliser(law, torch.tensor(concentration, dtype=torch.float64, device="cpu")).item()

@@ -75,12 +75,12 @@ class _MappedModule(torch.nn.Module):
 
 
 class _Head(_MappedModule):
-    def __init__(
-        self, in_features: int, constraint: BoundedCorrCholesky, method: str | None, with_scales: bool
-    ) -> None:
+    _has_scales = False
+
+    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str | None = None) -> None:
         super().__init__(constraint, method)
         self._num_free = self.constraint.num_free
-        self.linear = torch.nn.Linear(in_features, self._num_free + with_scales * self.constraint.dim)
+        self.linear = torch.nn.Linear(in_features, self._num_free + self._has_scales * self.constraint.dim)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -106,9 +106,6 @@ class CorrelationHead(_Head):
         method: The map: "radial", which is the default whatever the constraint's own, "entropic" or "guarded".
     """
 
-    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str | None = None) -> None:
-        super().__init__(in_features, constraint, method, with_scales=False)
-
     def forward(self, features: Tensor) -> Tensor:
         return self.transform(self._coordinates(features))
 
@@ -130,8 +127,7 @@ class CovarianceHead(_Head):
         torch.Size([5])
     """
 
-    def __init__(self, in_features: int, constraint: BoundedCorrCholesky, *, method: str | None = None) -> None:
-        super().__init__(in_features, constraint, method, with_scales=True)
+    _has_scales = True
 
     def forward(self, features: Tensor) -> Tensor:
         coordinates = self._coordinates(features)

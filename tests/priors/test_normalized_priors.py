@@ -1,5 +1,6 @@
 """``normalized=True``: densities that integrate to 1, and a latent concentration."""
 
+import itertools
 import math
 import pickle
 import warnings
@@ -165,6 +166,17 @@ def test_a_start_outside_the_range_is_tried_again_in_silence():
     observed, normalizer_of(prior(1.0).support._structure).strays = prior(5.0).sample((3,)), 0
     start = initialize_model(hierarchy, (observed,), init_strategy=strategy)[0]
     assert_close(start["concentration"].exp(), torch.tensor(3.0))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_two_chains_keep_their_draws_after_a_start_outside_the_range(monkeypatch):
+    monkeypatch.setattr("torch.multiprocessing.cpu_count", lambda: 3)  # with fewer, Pyro runs the chains in turn
+    starts = itertools.cycle([0.15, 3.0])
+    strategy = init_to_generated(generate=lambda: init_to_value(values={"concentration": torch.tensor(next(starts))}))
+    mcmc = MCMC(NUTS(hierarchy, init_strategy=strategy), 50, num_chains=2, mp_context="fork", disable_progbar=True)
+    mcmc.run(prior(5.0).sample((30,)))
+    assert mcmc.get_samples(group_by_chain=True)["concentration"].shape == (2, 50)
 
 
 def test_a_posterior_that_is_cut_off_says_so():

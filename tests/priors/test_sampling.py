@@ -144,8 +144,14 @@ def test_a_draw_is_real_while_pyro_counts_plates():
 
 def test_a_rejector_gets_through_the_set_up():
     prior = bc.BoundedLKJCholesky(3, lower=0.0)
-    law = pyro.distributions.Rejector(prior, lambda factor: (factor[..., 1, 0] > 0.6).double().log(), 0.0)
-    assert pyro.infer.mcmc.util._guess_max_plate_nesting(lambda: pyro.sample("L", law), (), {}) == 0
+
+    class Strong(pyro.distributions.Rejector):
+        support = prior.support  # Pyro's own has none
+
+    law = Strong(prior, lambda factor: (factor[..., 1, 0] > 0.6).double().log(), 0.0)
+    mcmc = pyro.infer.MCMC(pyro.infer.NUTS(lambda: pyro.sample("L", law), max_tree_depth=3), 5, disable_progbar=True)
+    mcmc.run()
+    assert (mcmc.get_samples()["L"][:, 1, 0] > 0.6).all()
 
 
 def test_a_draw_leaves_multiprocessing_and_a_missing_stderr_alone():

@@ -7,7 +7,7 @@ With (X0, S0, Y0) the last solution and t a step that grows, a subproblem's dual
 The small τ keeps its Hessian regular where constraints are redundant.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +23,7 @@ _MAX_ROUNDS, _MAX_STEPS_IN_A_ROUND, _MAX_STEPS = 60, 25, 400
 _MAX_STEP = 1e6
 
 
-def solve_linear(
-    apply: Callable[[Array], Array], diagonal: Array, right_side: Array, accuracy: float, limit: int
-) -> tuple[Array, bool]:
+def solve_linear(apply: Any, diagonal: Array, right_side: Array, accuracy: float, limit: int) -> tuple[Array, bool]:
     """Solve a positive-definite system, preconditioned by ``diagonal``, and say whether that converged."""
     goal = accuracy**2 * np.vdot(right_side, right_side)
     return conjugate_gradients(apply, lambda r: r / diagonal, right_side, lambda r, *_: np.vdot(r, r) > goal, limit)
@@ -58,9 +56,8 @@ class _Dual:
         moving = box_slopes[box_slopes > 0]
         typical = np.median(moving) * 2 * len(moving) / dim**2 if len(moving) else 0.0
         limit = 30 + dim**2 // 4 if dim <= _MAX_DENSE_DIM else 500
-        turned, converged = solve_linear(
-            apply, cone_slopes + typical, -vectors.T @ self.gradient @ vectors, accuracy, limit
-        )
+        descent = -vectors.T @ self.gradient @ vectors
+        turned, converged = solve_linear(apply, cone_slopes + typical, descent, accuracy, limit)
         move = vectors @ turned @ vectors.T
         return (move + move.T) / 2, not converged
 

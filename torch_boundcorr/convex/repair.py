@@ -8,7 +8,7 @@ import torch
 
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, bounded_corr_matrix, require_constraint
 from ..structure import Structure
-from ..support.dtypes import Array, tolerance
+from ..support.dtypes import REPAIR_FLOOR, Array, tolerance
 from ..support.progress import progress
 from .plain import nearest_plain
 from .problem import Problem, Solution, Tick
@@ -26,7 +26,7 @@ def nearest(
     constraint: Any = None,
     *,
     weights: Any = None,
-    min_eigenvalue: float = 1e-8,
+    min_eigenvalue: float = REPAIR_FLOOR,
     keep_diagonal: bool = False,
 ) -> Any:
     """The allowed C that minimises Σ W_ij·(C_ij − A_ij)², with no eigenvalue below ``min_eigenvalue``.
@@ -38,7 +38,7 @@ def nearest(
         matrix: A: any table that ``lower`` could be, or a batch of matrices. A diagonal that is not 1 gets a warning.
         constraint: A constraint or a prior. None allows every correlation matrix.
         weights: W: a table or a batch of them, with no negative entry. An entry that it leaves out has weight 1.
-        min_eigenvalue: From 0 to 1. It is raised, if need be, to what the result's dtype can hold.
+        min_eigenvalue: From 0 to 1; 1e-8 by default. It is raised, if need be, to what the result's dtype can hold.
         keep_diagonal: True if A is a covariance matrix. It is scaled to correlations, repaired, and scaled back.
             The constraint, the weights and ``min_eigenvalue`` apply to the correlations.
 
@@ -58,9 +58,8 @@ def nearest(
     try:
         targets, stated = np.broadcast_arrays(targets, stated)
     except ValueError:
-        raise ValueError(
-            f"matrix has the batch shape {targets.shape[:-1]}, but weights has {stated.shape[:-1]}"
-        ) from None
+        shapes = targets.shape[:-1], stated.shape[:-1]
+        raise ValueError(f"matrix has the batch shape {shapes[0]}, but weights has {shapes[1]}") from None
     constraint, dtype = constraint or bounded_corr_matrix(reader.dim), dtype_for(matrix)
     structure = constraint._structure
     inner, floor = inner_point(structure, max(float(min_eigenvalue), least_floor(constraint, dtype)))

@@ -21,9 +21,7 @@ def dtype_for(given: Any = None) -> torch.dtype:
     if isinstance(given, Tensor) and given.is_floating_point():
         return result_dtype(given)
     if isinstance(given, np.ndarray) or library_of(given) or isinstance(given, (str, os.PathLike)):
-        dtypes = (
-            given.dtypes if hasattr(given, "columns") and hasattr(given, "dtypes") else [getattr(given, "dtype", "")]
-        )
+        dtypes = getattr(given, "dtypes", [""]) if hasattr(given, "columns") else [getattr(given, "dtype", "")]
         return torch.float32 if {str(dtype).lower() for dtype in dtypes} <= {"float32", "float16"} else torch.float64
     return result_dtype(torch.empty(0))
 

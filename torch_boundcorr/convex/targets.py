@@ -40,9 +40,7 @@ def _unbatched(argument: str, given: Any) -> tuple[tuple[int, ...], list[Any]]:
 
 
 def _is_matrix(item: Any) -> bool:
-    if hasattr(item, "shape"):
-        return len(item.shape) >= 2
-    return isinstance(item, list) and bool(item) and all(map(is_sequence, item))
+    return all(map(is_sequence, item or [None])) if isinstance(item, list) else len(getattr(item, "shape", ())) > 1
 
 
 def _require(reader: EntryReader, argument: str, values: Array, is_bad: Array, demand: str) -> None:

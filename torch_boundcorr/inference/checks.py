@@ -24,7 +24,7 @@ def check_chains(labels: list[str], effective: Array, r_hat: Array, diverging: A
     if diverging.any():
         warn(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so the posterior may be biased. It reaches "
-            "matrices that are all but singular. Try fewer variables, looser restrictions, or concentration=2"
+            "matrices that are all but singular. Try fewer variables, looser restrictions, or a larger concentration"
         )
     if (r_hat > _MAX_R_HAT).any():
         k = int(np.nanargmax(r_hat))
@@ -62,7 +62,7 @@ def check_data(data: Data, structure: Structure) -> None:
     allowed = latent.copy()
     for slot in np.unique(slots[structure.tied[i, j]]):
         allowed[slots == slot] = np.median(latent[slots == slot])
-    allowed = allowed.clip(structure.matrix(structure.lower)[i, j], structure.matrix(structure.upper)[i, j])
+    allowed = allowed.clip(*(end[i, j] for end in structure.limits))
     expected = _observed(allowed, series[i] * series[j]) if data.categories else allowed
     gaps = np.arctanh(target.clip(-0.999999, 0.999999)) - np.arctanh(expected.clip(-0.999999, 0.999999))
     scores = abs(gaps) * (allowed != latent) * np.sqrt(data.overlaps[i, j] - 3)

@@ -21,6 +21,8 @@ from .whitening import MAX_SIZE, Density, Whitening, find_whitening
 __all__ = ["Run", "one_blas_thread", "sample"]
 
 _CHUNK_CELLS = 2**21
+# With no more free correlations than this, a third attempt with very small steps takes seconds.
+_CHEAP = 10
 
 
 class Run(NamedTuple):
@@ -59,10 +61,9 @@ def one_blas_thread() -> Any:
 def _has_no_dead_end(structure: Structure) -> bool:
     """For the sequential map. Known zeros that part the variables into free blocks make none either."""
     is_linked = ~structure.known | (structure.base != 0)
-    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all() and not structure.restricted[
-        is_linked
-    ].any()
-    return bool(are_blocks or is_free_of_dead_ends(structure) or not structure.num_free)
+    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all()
+    are_free_blocks = are_blocks and not structure.restricted[is_linked].any()
+    return bool(are_free_blocks or is_free_of_dead_ends(structure) or not structure.num_free)
 
 
 def _attempts(model: Model) -> list[tuple[str, float]]:
@@ -76,7 +77,7 @@ def _attempts(model: Model) -> list[tuple[str, float]]:
     careful = "entropic" if structure.num_free <= 130 and structure.dim <= 30 else "guarded"
     # With few rows a posterior reaches the singular matrices, where the guarded map has a wall.
     if model.rows < (15 + 3 * data.dim) * (3 if data.categories else 1) and careful == "entropic":
-        return [("entropic", 0.8), ("entropic", 0.95)]
+        return [("entropic", rate) for rate in (0.8, 0.95, 0.99)[: 3 if structure.num_free <= _CHEAP else 2]]
     # The guarded map is linear past a partial correlation of 0.95, where the sequential one stays logarithmic.
     is_collinear = model.rows > 2 * data.dim and 0 < np.linalg.eigvalsh(data.correlations)[0] < 1e-3
     is_collinear = is_collinear and not (structure.known.any() or structure.tied.any() or data.categories)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..structure import tensors_of
 from ..support.dtypes import Array
 
-__all__ = ["Result", "factor_and_log_det_result", "factor_result", "plan_arrays", "to_batch", "to_tensor"]
+__all__ = ["Result", "plan_arrays", "result", "to_batch", "to_tensor"]
 
 #: One or more values, and then their pullback.
 Result = tuple[Any, ...]
@@ -37,30 +37,16 @@ def to_tensor(array: Array, shape: tuple[int, ...], like: Tensor) -> Tensor:
     return tensor if like.dtype is torch.float64 else tensor.float()
 
 
-def factor_result(x: Tensor, factor: Array, backward: Callable[[Array, Array], None]) -> Result:
-    """``backward(factor_grad, x_grad)`` may overwrite the first and must fill the second, which starts as zeros.
+def result(x: Tensor, backward: Callable[..., None], factor: Array, *log_det: Array) -> Result:
+    """``backward`` gets the outputs' gradients, the first of which it may overwrite, and zeros to fill with x's.
 
     The result may share ``factor``'s memory, so ``backward`` must not read that.
     """
     (size, dim, _), shape = factor.shape, x.shape
 
-    def pullback(grad: Tensor) -> tuple[Tensor]:
+    def pullback(factor_grad: Tensor, *log_det_grad: Tensor) -> tuple[Tensor]:
         x_grad = np.zeros((size, shape[-1]))
-        backward(to_batch(grad, dim, dim).copy(), x_grad)
+        backward(to_batch(factor_grad, dim, dim).copy(), *map(to_batch, log_det_grad), x_grad)
         return (to_tensor(x_grad, shape, x),)
 
-    return to_tensor(factor, (*shape[:-1], dim, dim), x), pullback
-
-
-def factor_and_log_det_result(
-    x: Tensor, factor: Array, log_det: Array, backward: Callable[[Array, Array, Array], None]
-) -> Result:
-    """As `factor_result`, with ``backward(factor_grad, log_det_grad, x_grad)``."""
-    (size, dim, _), shape = factor.shape, x.shape
-
-    def pullback(factor_grad: Tensor, log_det_grad: Tensor) -> tuple[Tensor]:
-        x_grad = np.zeros((size, shape[-1]))
-        backward(to_batch(factor_grad, dim, dim).copy(), to_batch(log_det_grad), x_grad)
-        return (to_tensor(x_grad, shape, x),)
-
-    return to_tensor(factor, (*shape[:-1], dim, dim), x), to_tensor(log_det, shape[:-1], x), pullback
+    return to_tensor(factor, (*shape[:-1], dim, dim), x), *[to_tensor(own, shape[:-1], x) for own in log_det], pullback

@@ -14,8 +14,6 @@ import numba
 import torch
 from numba.core import caching, event
 
-from ..support.dtypes import Array
-
 __all__ = ["blas_threads", "entry_point", "helper", "inlined", "kernel", "merged", "run"]
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
@@ -70,11 +68,10 @@ def _digest(*folders: Path) -> str:
 
 @cache
 def _thread_pools() -> Any:
-    try:
+    with suppress(ImportError):
         from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
-    return ThreadpoolController().select(internal_api="openblas")
+
+        return ThreadpoolController().select(internal_api="openblas")
 
 
 def blas_threads(work: int, threads: int) -> AbstractContextManager[Any]:
@@ -103,21 +100,26 @@ def entry_point(function: Any, *arguments: Any) -> Any:
         return function.compile(tuple(map(numba.typeof, arguments)))
 
 
-def run(function: Any, work: int, batched: tuple[Array, ...], *constants: Any) -> None:
+def _part(batched: Any, start: int, end: int) -> Any:
+    return tuple(_part(item, start, end) for item in batched) if isinstance(batched, tuple) else batched[start:end]
+
+
+def run(function: Any, work: int, batched: tuple[Any, ...], *constants: Any) -> None:
     """Call ``function(*batched, *constants)``, sharing the first axis among up to ``torch.get_num_threads()``.
 
-    ``work`` is a rough count of the multiplications for one batch element.
+    ``batched`` holds arrays, and after the first perhaps tuples of them. ``work`` is a rough count of the
+    multiplications for one batch element.
     """
     if not function.overloads:
         with event.install_listener("numba:compile", _Notice()):
-            function(*(array[:0] for array in batched), *constants)
+            function(*_part(batched, 0, 0), *constants)
     size = len(batched[0])
     threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD, size) if size > 1 else 1
     if threads < 2:
         with blas_threads(work, torch.get_num_threads()):
             function(*batched, *constants)
         return
-    shares = [[array[size * k // threads : size * (k + 1) // threads] for array in batched] for k in range(threads)]
+    shares = [_part(batched, size * k // threads, size * (k + 1) // threads) for k in range(threads)]
     # No pool outlives the call, so a forked process inherits none.
     with blas_threads(work, 1), ThreadPoolExecutor(threads - 1) as pool:
         others = [pool.submit(function, *share, *constants) for share in shares[1:]]

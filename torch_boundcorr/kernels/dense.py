@@ -12,7 +12,6 @@ from ..support.dtypes import Array
 from .compiler import helper
 
 __all__ = [
-    "all_finite",
     "cholesky",
     "cholesky_adjoint",
     "collect",
@@ -33,15 +32,6 @@ def has_nan(vector: Array) -> bool:
     found = False
     for k in range(len(vector)):
         found |= math.isnan(vector[k])
-    return found
-
-
-@helper
-def all_finite(matrix: Array) -> bool:
-    found = True
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            found &= math.isfinite(matrix[i, j])
     return found
 
 

@@ -11,7 +11,7 @@ from .compiler import helper
 from .dense import congruence, spread
 from .eigen import least_eigenpair
 
-__all__ = ["add_gauge_adjoints", "box_gauge", "cone_gauge"]
+__all__ = ["box_gauge", "cone_gauge", "pull_adjoint"]
 
 
 @helper
@@ -45,11 +45,16 @@ def cone_gauge(u: Array, plan: Any, matrix: Array, scratch: Array, rows: Array, 
 
 
 @helper
-def add_gauge_adjoints(
-    u: Array, normal: Array, nearest: int, g_grad: float, h_grad: float, plan: Any, grad: Array
-) -> None:
-    """Add to the gradient of u what reaches it through g and h."""
-    slot = plan.slot
+def pull_adjoint(u: Array, normal: Array, nearest: int, pull: Any, others: Any, plan: Any, grad: Array) -> None:
+    """Turn the gradient of pull·u into that of u.
+
+    ``pull`` has its value and its derivatives in g and h, and ``others`` what else reaches g and h.
+    """
+    slot, pull_grad = plan.slot, 0.0
+    for k in range(len(u)):
+        pull_grad += grad[k] * u[k]
+        grad[k] *= pull[0]
+    g_grad, h_grad = pull_grad * pull[1] + others[0], pull_grad * pull[2] + others[1]
     grad[nearest] += h_grad / (plan.room_above[nearest] if u[nearest] > 0.0 else -plan.room_below[nearest])
     for i in range(len(normal)):
         for j in range(i):

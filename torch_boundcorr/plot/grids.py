@@ -16,13 +16,7 @@ __all__ = ["heatmap", "structure"]
 # Above these, cells are too small to write values in, and to write a tie's number in.
 _MAX_ANNOTATED_DIM, _MAX_NUMBERED_DIM = 12, 30
 _MAX_NAME = 32
-_KINDS = {
-    "free": "#f4f4f4",
-    "positive": "#f4b6a0",
-    "negative": "#a9cce3",
-    "bounded": "#f9e79f",
-    "known": KNOWN,
-}
+_KINDS = {"free": "#f4f4f4", "positive": "#f4b6a0", "negative": "#a9cce3", "bounded": "#f9e79f", "known": KNOWN}
 
 
 def _triangle(ax: Any, constraint: StructuredConstraint, cells: Array, **style: Any) -> tuple[Any, Any]:

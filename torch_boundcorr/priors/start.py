@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..constraints import StructuredConstraint
+from ..constraints import structured_part
 
 __all__ = ["init_to_centre"]
 
@@ -26,10 +26,7 @@ def init_to_centre(site: dict[str, Any] | None = None, *, fallback: Callable[...
     if site is None:
         return partial(init_to_centre, fallback=fallback)
     law = prior = site["fn"]
-    support = law.support
-    while hasattr(support, "base_constraint"):  # as under to_event
-        support = support.base_constraint
-    if not isinstance(support, StructuredConstraint):
+    if (support := structured_part(law.support)) is None:
         return (fallback or init_to_uniform)(site)
     while hasattr(prior, "base_dist"):
         prior = prior.base_dist

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..constraints import StructuredConstraint, require_constraint
+from ..constraints import StructuredConstraint, require_constraint, structured_part
 from ..support.dtypes import Array, tolerance
 
 __all__ = ["labels_of", "read_draws", "read_one"]
@@ -61,13 +61,7 @@ def _from_mcmc(mcmc: Any, constraint: Any, site: str | None) -> tuple[torch.Tens
     samples = mcmc.get_samples(group_by_chain=True)
     if samples is None:
         raise ValueError("this MCMC object has no draws yet: call its run() first")
-    supports = {}
-    for name, transform in (mcmc.transforms or {}).items():
-        support = transform.domain
-        while hasattr(support, "base_constraint"):  # as under to_event
-            support = support.base_constraint
-        if isinstance(support, StructuredConstraint):
-            supports[name] = support
+    supports = {name: found for name, own in (mcmc.transforms or {}).items() if (found := structured_part(own.domain))}
     if site is None and len(supports) == 1:
         (site,) = supports
     if site not in samples:

@@ -38,9 +38,8 @@ def summary(draws: Any, constraint: Any = None, site: Any = None, *, prob: float
     plate = matrices.shape[count:-2]
     if not plate:
         return _table(pandas, matrices, constraint, prob)
-    tables = {
-        at: _table(pandas, matrices[(..., *at, slice(None), slice(None))], constraint, prob) for at in np.ndindex(plate)
-    }
+    by_plate = np.moveaxis(matrices, range(count, matrices.ndim - 2), range(len(plate)))
+    tables = {at: _table(pandas, by_plate[at], constraint, prob) for at in np.ndindex(plate)}
     return pandas.concat(tables, names=["plate"] if len(plate) == 1 else [f"plate {k}" for k in range(len(plate))])
 
 

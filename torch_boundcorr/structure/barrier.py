@@ -18,42 +18,25 @@ _MAX_NEWTON_STEPS = 150
 
 @dataclass
 class Barrier:
-    """f(c) = ⟨cost, c⟩ − weight·log det(base + spread(c)) − Σ log(c − lower) − Σ log(upper − c).
+    """f(c) = ⟨cost, c⟩ − weight·log det C(c) − Σ log(c − lower) − Σ log(upper − c)."""
 
-    ``slot`` says which coordinate each cell of the matrix holds, as in `Structure`.
-    """
-
-    slot: Array
-    base: Array
-    lower: Array
-    upper: Array
+    structure: Structure
     weight: float = 1.0
     cost: Array | float = 0.0
     _ill_conditioned: bool = False
     _prefers_congruence: bool = False
 
-    @classmethod
-    def of(cls, structure: Structure, weight: float = 1.0) -> "Barrier":
-        return cls(structure.slot, structure.base, structure.lower, structure.upper, weight)
-
-    def spread(self, point: Array) -> Array:
-        return np.append(point, 0.0).take(self.slot)
-
-    def collect(self, matrix: Array) -> Array:
-        """The adjoint of `spread`: the sum over each coordinate's cells."""
-        return np.bincount(self.slot.ravel(), matrix.ravel(), len(self.lower) + 1)[:-1]
-
     def precision(self, point: Array) -> Array:
-        inverse_factor = np.linalg.inv(np.linalg.cholesky(self.base + self.spread(point)))
+        inverse_factor = np.linalg.inv(np.linalg.cholesky(self.structure.matrix(point)))
         return inverse_factor.T @ inverse_factor
 
     def value(self, point: Array) -> float:
         """f, which is infinite outside the set."""
-        slack = np.concatenate([point - self.lower, self.upper - point])
+        slack = np.concatenate([point - self.structure.lower, self.structure.upper - point])
         if not (slack > 0).all():
             return np.inf
         try:
-            factor = np.linalg.cholesky(self.base + self.spread(point))
+            factor = np.linalg.cholesky(self.structure.matrix(point))
         except np.linalg.LinAlgError:
             return np.inf
         log_det = 2 * np.log(factor.diagonal()).sum()
@@ -65,10 +48,10 @@ class Barrier:
         return np.array(columns) + np.diag(self._box_curvature(point))
 
     def _box_curvature(self, point: Array) -> Array:
-        return (point - self.lower) ** -2 + (self.upper - point) ** -2
+        return (point - self.structure.lower) ** -2 + (self.structure.upper - point) ** -2
 
     def _cone_curvature(self, precision: Array, direction: Array) -> Array:
-        return self.weight * self.collect(precision @ self.spread(direction) @ precision)
+        return self.weight * self.structure.collect(precision @ self.structure.spread(direction) @ precision)
 
     def minimise(self, point: Array, tolerance: float) -> Array:
         """Descend from a point inside until the Newton decrement reaches ``tolerance``, or rounding level."""
@@ -90,14 +73,14 @@ class Barrier:
 
     def _newton_step(self, point: Array, accuracy: float) -> tuple[Array, float]:
         precision = self.precision(point)
-        descent = self.weight * self.collect(precision) - self.cost
-        descent += 1 / (point - self.lower) - 1 / (self.upper - point)
+        descent = self.weight * self.structure.collect(precision) - self.cost
+        descent += 1 / (point - self.structure.lower) - 1 / (self.structure.upper - point)
         if not self._ill_conditioned:
-            step, converged = self._conjugate_gradients(point, precision, descent, accuracy)
+            step, converged = self._iterate(point, precision, descent, accuracy)
             self._ill_conditioned = not converged and len(point) <= MAX_DENSE
             if not converged and not self._ill_conditioned:  # keep whichever preconditioner gains more
                 self._prefers_congruence = not self._prefers_congruence
-                other = self._conjugate_gradients(point, precision, descent, accuracy)[0]
+                other = self._iterate(point, precision, descent, accuracy)[0]
                 if other @ descent > step @ descent:
                     step = other
                 else:
@@ -112,20 +95,14 @@ class Barrier:
 
     def _preconditioner(self, point: Array, precision: Array) -> Callable[[Array], Array]:
         """The Hessian's diagonal suits tight bounds. D ↦ C·D·C inverts the cone's part, and suits a thin cone."""
+        spread, collect, variances = self.structure.spread, self.structure.collect, precision.diagonal()
         if self._prefers_congruence:
-            matrix, cells = self.base + self.spread(point), self.collect(np.ones_like(precision))
-            return lambda residual: (
-                self.collect(matrix @ self.spread(residual / cells) @ matrix) / (cells * self.weight)
-            )
-        variances = precision.diagonal()
-        diagonal = self._box_curvature(point) + self.weight * self.collect(
-            np.outer(variances, variances) + precision**2
-        )
+            matrix, cells = self.structure.matrix(point), collect(np.ones_like(precision))
+            return lambda residual: collect(matrix @ spread(residual / cells) @ matrix) / (cells * self.weight)
+        diagonal = self._box_curvature(point) + self.weight * collect(np.outer(variances, variances) + precision**2)
         return lambda residual: residual / diagonal
 
-    def _conjugate_gradients(
-        self, point: Array, precision: Array, descent: Array, accuracy: float
-    ) -> tuple[Array, bool]:
+    def _iterate(self, point: Array, precision: Array, descent: Array, accuracy: float) -> tuple[Array, bool]:
         box_curvature, precondition = self._box_curvature(point), self._preconditioner(point, precision)
         first_size = descent @ precondition(descent)
         return conjugate_gradients(

@@ -31,7 +31,7 @@ def find_centre(structure: Structure) -> Array:
     margin = _HEADROOM * structure.eigenvalue_floor
     centre = _interior_point(structure, margin)
     if structure.num_free:
-        centre = Barrier.of(structure).minimise(centre, tolerance=1e-13)
+        centre = Barrier(structure).minimise(centre, tolerance=1e-13)
     eigenvalues, vectors = np.linalg.eigh(structure.matrix(centre))
     if eigenvalues[0] < margin:
         raise _conflict(structure, np.outer(vectors[:, 0], vectors[:, 0]))
@@ -55,11 +55,10 @@ def _interior_point(structure: Structure, margin: float) -> Array:
     slot = np.where(structure.slot == m, m + 1, structure.slot)
     np.fill_diagonal(slot, m)
     # Definiteness implies a bound of ±1. Where correlations are forced near it, its barrier stalls conjugate gradients.
-    forced = np.maximum(structure.matrix(structure.lower), -structure.matrix(structure.upper))
+    forced = np.maximum(structure.limits[0], -structure.limits[1])
     end = 3.0 if m > MAX_DENSE and np.tril(forced, -1).max() > 0.99 else 1.0
-    lower = np.append(np.where(structure.lower > -1, structure.lower, -end), -2.0)
-    upper = np.append(np.where(structure.upper < 1, structure.upper, end), structure.dim + 2.0)
-    barrier = Barrier(slot, structure.base, lower, upper)
+    lower, upper = map(np.append, structure.bounds(end), (-2.0, structure.dim + 2.0))
+    barrier = Barrier(Structure(slot, structure.base, lower, upper))
     point = np.append(middle, 1 - least)
     for pull in structure.dim * 5.0 ** np.arange(20):
         barrier.cost = np.append(np.zeros(m), pull)
@@ -78,7 +77,7 @@ def _eigenvalue_ceiling(structure: Structure, witness: Array) -> float:
 
     The witness is positive semidefinite with unit trace, so no allowed C has a least eigenvalue above this.
     """
-    slope = Barrier.of(structure).collect(witness)
+    slope = structure.collect(witness)
     best = np.maximum(slope * structure.lower, slope * structure.upper)
     return float((witness * structure.base).sum() + best.sum())
 

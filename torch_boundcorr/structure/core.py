@@ -61,10 +61,9 @@ class Structure:
         return 1e-13 * self.dim
 
     @cached_property
-    def free_entries(self) -> tuple[Array, Array]:
+    def free_entries(self) -> tuple[Array, ...]:
         """The rows and columns of the entries below the diagonal that are not known, row by row."""
-        rows, columns = np.nonzero(np.tril(self.slot < self.num_free))
-        return rows, columns
+        return np.nonzero(np.tril(self.slot < self.num_free))
 
     @cached_property
     def first_entries(self) -> tuple[Array, Array]:
@@ -84,6 +83,11 @@ class Structure:
     def counts(self) -> Array:
         """How many entries below the diagonal share each free correlation."""
         return np.bincount(self.slot[self.free_entries], minlength=self.num_free)
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The least and the most that each cell may be."""
+        return self.matrix(self.lower), self.matrix(self.upper)
 
     @cached_property
     def known(self) -> Array:
@@ -115,13 +119,20 @@ class Structure:
         """Write ``values[..., k]`` into the cells of correlation k, and zero elsewhere."""
         return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], -1).take(self.slot, axis=-1)
 
+    def collect(self, matrix: Array) -> Array:
+        """The adjoint of `spread`: the sum of a matrix over the cells of each free correlation."""
+        return np.bincount(self.slot.ravel(), matrix.ravel(), self.num_free + 1)[:-1]
+
     def mean(self, matrix: Array) -> Array:
-        """The average of a matrix over the cells of each free correlation."""
-        return np.bincount(self.slot.ravel(), matrix.ravel(), self.num_free + 1)[:-1] / (2 * self.counts)
+        return self.collect(matrix) / (2 * self.counts)
 
     def matrix(self, free: Array) -> Array:
         """C(c) for the free correlations c."""
         return self.base + self.spread(free)
+
+    def bounds(self, far: float) -> tuple[Array, Array]:
+        """``lower`` and ``upper``, with ±``far`` in place of ±1, which definiteness implies."""
+        return np.where(self.lower > -1, self.lower, -far), np.where(self.upper < 1, self.upper, far)
 
     def restriction(self, i: int, j: int) -> str:
         """What holds for one entry, in words. Empty if nothing does."""

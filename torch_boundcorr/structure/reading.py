@@ -7,6 +7,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.sizes import read_dim
+from ..support.solvers import least_linked
 from ..tables.cells import BOUND_ABOVE, BOUND_BELOW, CORRELATION, CellError, number, tie_kind
 from ..tables.entries import EntryReader
 from ..tables.forms import Matrix
@@ -15,7 +16,7 @@ from ..tables.names import names_in, read_names
 from ..tables.triangles import check_diagonal
 from ..tables.variables import Variables
 from .core import Structure
-from .ties import listed_ties, merge_ties, read_ties
+from .ties import listed_ties, read_ties
 
 __all__ = ["Entries", "Groups", "Names", "read_structure"]
 
@@ -47,20 +48,18 @@ def read_structure(
     """
     dim = read_dim(dim)
     # Without names, each table is read twice: first for its labels.
-    lower, upper, fixed = (list(given) if isinstance(given, Iterator) else given for given in (lower, upper, fixed))
+    stated = {"lower": lower, "upper": upper, "fixed": fixed}
+    stated = {name: list(given) if isinstance(given, Iterator) else given for name, given in stated.items()}
     groups, is_listed = listed_ties(groups)
     tables = {}
     if names is None:
-        arguments = {"lower": lower, "upper": upper, "fixed": fixed} | ({} if is_listed else {"groups": groups})
-        kinds = _KINDS | {"groups": tie_kind()}
+        arguments, kinds = stated if is_listed else stated | {"groups": groups}, _KINDS | {"groups": tie_kind()}
         tables = {name: read_table(name, given, kinds[name], Variables(dim, None)) for name, given in arguments.items()}
     reader = EntryReader(dim, read_names(dim, names, tables))
     # A matrix that has shown the names keeps the shape that it showed.
     shown = {name: table for name, table in tables.items() if len(names_in(table) or ()) == dim}
-    low, high = _entry_intervals(
-        reader, shown.get("lower", lower), shown.get("upper", upper), shown.get("fixed", fixed)
-    )
-    leader = merge_ties(reader.size, read_ties(reader, groups))
+    low, high = _entry_intervals(reader, stated | shown)
+    leader = least_linked(reader.size, *read_ties(reader, groups))  # overlapping groups merge
     if warnings is not None:
         warnings += reader.warnings.values()
     low, high = _share_intervals(reader, leader, low, high)
@@ -122,9 +121,9 @@ def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
     return np.broadcast_to(np.where(np.isnan(values) | is_harmless, kind.neutral, values), reader.size)
 
 
-def _entry_intervals(reader: EntryReader, lower: Entries, upper: Entries, fixed: Entries) -> tuple[Array, Array]:
+def _entry_intervals(reader: EntryReader, stated: dict[str, Entries]) -> tuple[Array, Array]:
     """Each entry's own interval. That of a known entry is a single point."""
-    low, high, value = (_read_values(reader, *item) for item in zip(_KINDS, (lower, upper, fixed), strict=True))
+    low, high, value = (_read_values(reader, argument, stated[argument]) for argument in _KINDS)
     if (entry := _first(low > high + _ROUNDING)) is not None:
         raise ValueError(
             f"the bounds of entry {reader.name(entry)} cross: lower is {low[entry]} and upper is {high[entry]}"

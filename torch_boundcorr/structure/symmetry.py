@@ -26,7 +26,7 @@ def is_symmetric(structure: Structure) -> Array:
         if total:
             turns[:] = [turn ^ total if turn & total & -total else turn for turn in turns]
 
-    lopsided = structure.matrix(structure.lower) != -structure.matrix(structure.upper)
+    lopsided = structure.limits[0] != -structure.limits[1]
     for i, j in np.argwhere(np.tril(lopsided, -1)).tolist():
         require_even(i, j)
     pairs = np.transpose(structure.first_entries).tolist()

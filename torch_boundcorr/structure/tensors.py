@@ -1,7 +1,7 @@
 """A structure as float64 tensors, on whichever device an input lives."""
 
 import copy
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -21,9 +21,6 @@ _Self = TypeVar("_Self", bound="Constants")
 class Constants:
     """A bundle of CPU tensors, shared by all users of a structure and copied to other devices on demand."""
 
-    def __init__(self) -> None:
-        self._copies: dict[torch.device, Any] = {}
-
     @staticmethod
     def tensor(array: Array) -> Tensor:
         with making_constants():
@@ -34,10 +31,11 @@ class Constants:
             return self
         if torch.compiler.is_compiling():  # its tensors are placeholders, which must not be kept
             return self._moved(device)
-        if device not in self._copies:
+        copies = vars(self).setdefault("_copies", {})
+        if device not in copies:
             with making_constants():
-                self._copies[device] = self._moved(device)
-        return self._copies[device]
+                copies[device] = self._moved(device)
+        return copies[device]
 
     def _moved(self: _Self, device: torch.device) -> _Self:
         moved = copy.copy(self)
@@ -55,29 +53,17 @@ class StructureTensors(Constants):
     """What every map needs: the bounds, the centre, and the moves between free correlations and matrices."""
 
     def __init__(self, structure: Structure) -> None:
-        super().__init__()
-        centre = find_centre(structure)
-        dim = structure.dim
-        rows, columns = structure.first_entries
+        centre, dim, (rows, columns) = find_centre(structure), structure.dim, structure.first_entries
         first_cells = rows * dim + columns
-
-        self.structure = structure
-        self.dim = dim
-        self.num_free = structure.num_free
-        self.floor = structure.eigenvalue_floor
-        self.has_ties = bool(structure.tied.any())
-        self.slot = self.tensor(structure.slot.ravel())
-        self.first_cells = self.tensor(first_cells)
-        self.base = self.tensor(structure.base)
-        self.identity = self.tensor(np.eye(dim))
-        self.lower = self.tensor(structure.lower)
-        self.upper = self.tensor(structure.upper)
+        self.structure, self.dim, self.num_free = structure, dim, structure.num_free
+        self.floor, self.has_ties = structure.eigenvalue_floor, bool(structure.tied.any())
+        self.slot, self.first_cells = self.tensor(structure.slot.ravel()), self.tensor(first_cells)
+        self.base, self.identity = self.tensor(structure.base), self.tensor(np.eye(dim))
+        self.lower, self.upper = self.tensor(structure.lower), self.tensor(structure.upper)
+        self.least, self.most = map(self.tensor, structure.limits)
         self.width = self.tensor(structure.upper - structure.lower)
         self.counts = self.tensor(structure.counts.astype(np.float64))
-        least, most = structure.matrix(structure.lower), structure.matrix(structure.upper)
-        self.least, self.most = self.tensor(least), self.tensor(most)
-        self.centre = self.tensor(centre)
-        self.centre_factor = self.tensor(np.linalg.cholesky(structure.matrix(centre)))
+        self.centre, self.centre_factor = self.tensor(centre), self.tensor(np.linalg.cholesky(structure.matrix(centre)))
         self.outsider = self.tensor(_outsider(structure))
         #: How many entries lie below each diagonal cell.
         self.entries_below = self.tensor(np.arange(dim - 1.0, -1.0, -1.0))
@@ -86,7 +72,7 @@ class StructureTensors(Constants):
         leaders = np.where(structure.tied, structure.spread(first_cells), own_cells).astype(np.int64).ravel()
         self.leader_cells = self.tensor(leaders)
         #: What `within` compares with, as arrays for a kernel.
-        self.limits = least, most, leaders
+        self.limits = *structure.limits, leaders
 
     def spread(self, values: Tensor) -> Tensor:
         """Write ``values[..., k]`` into the cells of correlation k, and zero elsewhere."""
@@ -129,8 +115,7 @@ def pull_inside(matrix: Tensor, inner: Tensor, floor: float, share: Tensor | flo
 
 def _outsider(structure: Structure) -> Array:
     """A Cholesky factor that breaks the structure as plainly as one correlation can, to mark dead ends."""
-    least, most = structure.matrix(structure.lower), structure.matrix(structure.upper)
-    room_below, room_above = np.tril(least + 1, -1), np.tril(1 - most, -1)
+    room_below, room_above = np.tril(structure.limits[0] + 1, -1), np.tril(1 - structure.limits[1], -1)
     room = np.maximum(np.maximum(room_below, room_above), np.tril(structure.tied))
     i, j = np.unravel_index(room.argmax(), room.shape)
     if not room[i, j]:  # nothing is restricted, so there are no dead ends: match no factor

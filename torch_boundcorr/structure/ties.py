@@ -13,7 +13,7 @@ from ..tables.layout import read_table
 from ..tables.sources import is_sequence, library_of
 from ..tables.variables import warn_of_case
 
-__all__ = ["listed_ties", "merge_ties", "read_ties"]
+__all__ = ["listed_ties", "read_ties"]
 
 _FORMS = "a list of groups, each a list of pairs such as [[(1, 0), (2, 1)]], "
 
@@ -32,11 +32,12 @@ def listed_ties(given: Any) -> tuple[Any, bool]:
     return given, all(is_sequence(group) and all(map(is_sequence, group)) for group in given)
 
 
-def read_ties(reader: EntryReader, given: Any) -> list[Array]:
-    """The entries of each tie, as written: ties may overlap."""
+def read_ties(reader: EntryReader, given: Any) -> Array:
+    """Two rows of entries, which are equal column by column."""
     given, is_listed = listed_ties(given)
     if is_listed:
-        return [np.array([reader.entry("groups", pair) for pair in group], int) for group in given]
+        groups = [[reader.entry("groups", pair) for pair in group] for group in given]
+        return np.array([(group[0], entry) for group in groups for entry in group], dtype=np.int64).reshape(-1, 2).T
     are_pairs = isinstance(given, list) and all(isinstance(row, (list, tuple)) and len(row) == 2 for row in given)
     if are_pairs and reader.dim > 2 and not any(isinstance(row[0], tuple) or None in row for row in given):
         raise ValueError(f"groups has shape ({len(given)}, 2), but must be {_FORMS}or a table of labels")
@@ -48,23 +49,5 @@ def read_ties(reader: EntryReader, given: Any) -> list[Array]:
         reader.caution("groups", "zero", message)
     warn_of_case("groups", list(kind.words or ()), reader)
     labelled = np.flatnonzero(np.nan_to_num(labels))
-    labelled = labelled[np.argsort(labels[labelled], kind="stable")]
-    return np.split(labelled, np.flatnonzero(np.diff(labels[labelled])) + 1)
-
-
-def merge_ties(size: int, groups: list[Array]) -> Array:
-    """For each entry, the first entry of its tie, once overlapping groups are merged."""
-    parent = list(range(size))
-
-    def root(entry: int) -> int:
-        while parent[entry] != entry:
-            parent[entry] = parent[parent[entry]]
-            entry = parent[entry]
-        return entry
-
-    for group in groups:
-        roots = {root(entry) for entry in group.tolist()}
-        first = min(roots, default=0)
-        for entry in roots:
-            parent[entry] = first
-    return np.array([root(entry) for entry in range(size)], dtype=np.int64)
+    _, first, tie = np.unique(labels[labelled], return_index=True, return_inverse=True)
+    return np.stack([labelled[first[tie]], labelled])

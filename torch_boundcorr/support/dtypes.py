@@ -6,9 +6,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-__all__ = ["Array", "narrowed", "result_dtype", "rounding_of", "tolerance", "widened"]
+__all__ = ["REPAIR_FLOOR", "Array", "narrowed", "result_dtype", "rounding_of", "tolerance", "widened"]
 
 Array = NDArray[Any]
+#: The least eigenvalue that `nearest` leaves, unless it is told another.
+REPAIR_FLOOR = 1e-8
 
 
 def widened(tensor: Tensor) -> Tensor:

@@ -8,15 +8,13 @@ from torch import Tensor
 
 from .internals import is_batched, is_transformed, opaque
 
-__all__ = ["Fast", "Opaque", "Pullback", "with_fast_path"]
+__all__ = ["Live", "Opaque", "Pullback", "with_fast_path"]
 
 #: Takes the gradients of the outputs to those of the inputs.
 Pullback = Callable[..., tuple[Tensor, ...]]
-Fast = Callable[..., tuple[Any, ...]]
-Plain = Callable[..., Any]
 
 
-def with_fast_path(fast: Fast, plain: Plain, *inputs: Tensor) -> Any:
+def with_fast_path(fast: Callable[..., Any], plain: Callable[..., Any], *inputs: Tensor) -> Any:
     """``plain(*inputs)``, with the values and first derivatives taken from ``fast``.
 
     ``plain`` returns one tensor or a tuple. ``fast`` returns the same tensors and then their pullback, which is
@@ -39,9 +37,17 @@ class Opaque(torch.autograd.Function):
         raise RuntimeError("torch_boundcorr cannot be exported to ONNX, which has no Cholesky factor: use torch.export")
 
 
+class Live(Opaque):
+    """Makes ``torch.jit.trace`` call a function on each run, not freeze its output. No derivative passes through."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
+        return opaque(lambda: (function(argument),))[0]
+
+
 class _FastPath(Opaque):
     @staticmethod
-    def forward(ctx: Any, fast: Fast, plain: Plain, *inputs: Tensor) -> Any:
+    def forward(ctx: Any, fast: Callable[..., Any], plain: Callable[..., Any], *inputs: Tensor) -> Any:
         *outputs, ctx.pullback = opaque(fast, *inputs)
         ctx.plain = plain
         ctx.save_for_backward(*inputs)

@@ -3,8 +3,8 @@
 import functools
 import io
 import pickle
-import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
@@ -36,28 +36,16 @@ def memoise(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def memoise_by_value(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Keep the most recently used results. Arguments that cannot be pickled are passed straight through."""
-    results: dict[bytes, _Result] = {}
-    lock = threading.Lock()
+    slot_for: Callable[[bytes], list[_Result]] = functools.lru_cache(_MAX_SIZE)(lambda _: [])
 
     @functools.wraps(function)
     def memoised(*arguments: Any) -> _Result:
-        buffer = io.BytesIO()
-        try:
+        buffer, slot = io.BytesIO(), []
+        with suppress(pickle.PicklingError, TypeError, AttributeError):
             _KeyWriter(buffer).dump(arguments)
-        except (pickle.PicklingError, TypeError, AttributeError):
-            key = None
-        else:
-            key = buffer.getvalue()
-        if key is None:
-            return function(*arguments)
-        result = results.get(key)
-        if result is None:
-            result = function(*arguments)
-        with lock:
-            results.pop(key, None)
-            results[key] = result
-            if len(results) > _MAX_SIZE:
-                del results[next(iter(results))]
-        return result
+            slot = slot_for(buffer.getvalue())
+        if not slot:
+            slot.append(function(*arguments))
+        return slot[0]
 
     return outside_graphs(memoised)

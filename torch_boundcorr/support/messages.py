@@ -1,9 +1,15 @@
 """Name an entry, and warn at the line of the user's code that is the cause."""
 
+import reprlib
 import sys
 import warnings
 
-__all__ = ["entry_name", "warn"]
+__all__ = ["abridged", "entry_name", "warn"]
+
+_short = reprlib.Repr()
+_short.maxdict, _short.maxlist, _short.maxstring = 10, 10, 80
+#: ``repr``, cut short.
+abridged = _short.repr
 
 
 def warn(message: str) -> None:
@@ -11,10 +17,8 @@ def warn(message: str) -> None:
     frame = sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torch_boundcorr.", "torch.", "pyro.")):
         frame = frame.f_back
-    module, registry = frame.f_globals.get("__name__"), frame.f_globals.setdefault("__warningregistry__", {})
-    warnings.warn_explicit(
-        message, UserWarning, frame.f_code.co_filename, frame.f_lineno, module or "<string>", registry
-    )
+    place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__") or "<string>"
+    warnings.warn_explicit(message, UserWarning, *place, frame.f_globals.setdefault("__warningregistry__", {}))
 
 
 def entry_name(i: int, j: int, names: tuple[str, ...] | None) -> str:

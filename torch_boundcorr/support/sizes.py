@@ -1,6 +1,7 @@
 """Read an argument that is a count."""
 
 import operator
+from contextlib import suppress
 from typing import Any
 
 __all__ = ["read_dim", "read_integer"]
@@ -9,13 +10,10 @@ MAX_DIM = 500
 
 
 def read_integer(argument: str, value: Any, least: int) -> int:
-    try:
-        integer = operator.index(value)
-    except TypeError:
-        integer = None
-    if integer is None or isinstance(value, bool) or integer < least:
-        raise ValueError(f"{argument} must be an integer of at least {least}, but is {value!r}")
-    return integer
+    with suppress(TypeError):
+        if operator.index(value) >= least and not isinstance(value, bool):
+            return operator.index(value)
+    raise ValueError(f"{argument} must be an integer of at least {least}, but is {value!r}")
 
 
 def read_dim(value: Any) -> int:

@@ -1,4 +1,4 @@
-"""Conjugate gradients, for arrays and for batches of tensors."""
+"""Conjugate gradients, for arrays and for batches of tensors, and the connected parts of a graph."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from .dtypes import Array
 from .internals import is_batched
 
-__all__ = ["conjugate_gradients"]
+__all__ = ["conjugate_gradients", "least_linked"]
 
 
 def conjugate_gradients(
@@ -43,3 +44,13 @@ def conjugate_gradients(
         size, previous = inner(residual, scaled), where(going, size, np.inf)
         direction = scaled + size / previous * direction
     return solution, False
+
+
+def least_linked(size: int, first: Any, second: Any) -> Array:
+    """For each of ``size`` nodes, the least one that a path of the links (first[k], second[k]) leads to."""
+    least = np.arange(size)
+    while (least[first] != least[second]).any():
+        np.minimum.at(least, np.maximum(least[first], least[second]), np.minimum(least[first], least[second]))
+        while (least != least[least]).any():
+            least = least[least]
+    return least

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from ..support.messages import entry_name
+from ..support.messages import abridged, entry_name
 from .cells import CORRELATION, SIGN, CellError, Kind, is_blank, is_empty, number, tidy
 from .forms import Matrix, Pairs, Table
 from .names import are_indices
@@ -22,8 +22,8 @@ class EntryReader(Variables):
     #: The latest table's numbers as they stand, with its diagonal, and NaN for the rest.
     written: Array
 
-    def __init__(self, dim: int, names: tuple[str, ...] | None) -> None:
-        super().__init__(dim, names)
+    def __init__(self, dim: int, names: tuple[str, ...] | None, warnings: dict[str, str] | None = None) -> None:
+        super().__init__(dim, names, warnings)
         self.rows, self.columns = entries_below(dim)
         self.size = len(self.rows)
 
@@ -98,8 +98,8 @@ class EntryReader(Variables):
             if is_empty(label) and (label is not None or index is None):
                 raise ValueError(f"{argument} has values in a row or column with no label, at position {place + 1}")
             if index is None or not 0 <= index < self.dim:
-                shown = f"{given[:12]}"[:-1] + ", ...]" if len(given) > 12 else given
-                raise ValueError(f"{argument} is labelled {shown}, and {label!r} is unknown; {self.advice(label)}")
+                advice = self.advice(label)
+                raise ValueError(f"{argument} is labelled {abridged(given)}, and {label!r} is unknown; {advice}")
             if index in found:
                 raise ValueError(f"{argument} has two rows or columns for one variable: {found[index]!r} and {label!r}")
             found[index] = label

@@ -29,8 +29,8 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
     if _is_whole(grid, kind, variables):
         size, is_named = len(grid.cells), has_index or any(label in variables for label in grid.columns or ())
         if size == 3 and not is_named and (grid.classes[:, :2] > BLANK).all():  # it may be three triples
-            plain = variables if grid.columns or (grid.classes == WORD).any() else variables.without_names()
-            if (pairs := as_long_form(argument, grid, kind, plain)) is not None:
+            names = variables.names if grid.columns or WORD in grid.classes else None
+            if pairs := as_long_form(argument, grid, kind, Variables(variables.dim, names, variables.warnings)):
                 return pairs
         if grid.rows or grid.columns:
             return matrix_in(argument, grid, kind, variables)
@@ -40,7 +40,7 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
     if has_index:
         cells = np.hstack([padded([grid.rows]).T, grid.cells])
         grid = _classified(Grid(cells, None, grid.columns and [None, *grid.columns], grid.origin), kind, variables)
-    if (pairs := as_long_form(argument, grid, kind, variables)) is not None:
+    if pairs := as_long_form(argument, grid, kind, variables):
         return pairs
     is_bare = grid.origin == "array" and grid.cells.dtype != object
     return matrix_in(argument, grid if is_bare else with_labels(grid, has_index, kind, variables), kind, variables)

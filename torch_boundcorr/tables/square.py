@@ -142,13 +142,15 @@ class _Search:
         most = min(min(grid.cells.shape) + 1, self.variables.dim or grid.cells.size + 1)
         for size in range(most, max(1, most - _MAX_OFFSET), -1):
             found = []
-            for shape in _SHAPES[: -1 if size == 2 else None]:  # one cell is a lower triangle
+            for shape in _SHAPES:
                 spans = map(partial(_spans, size), needed, shape[::2], shape[1::2], grid.cells.shape)
                 for rows, columns in product(*spans):
                     lines = list(zip(rows, columns, strict=True))
-                    if all(lines[rows.index(i)][1] == j for i, j in list(self.pairs.items())[:1]):
-                        rank, is_late = self._judge(lines, shape), None in lines[0] and not self._is_open(lines)
-                        found += [((rank == _VARIANCES, sum(shape), rank, is_late), lines)] * (rank != _NONE)
+                    is_aligned = all(columns[rows.index(i)] == j for i, j in list(self.pairs.items())[:1])
+                    if is_aligned and (rank := self._judge(lines, shape)) != _NONE:
+                        # A filled diagonal would begin at the first line. If nothing tells, a triangle is lower.
+                        is_late = None in lines[0] and np.isfinite(self._block(lines).diagonal()).any()
+                        found.append(((rank == _VARIANCES, sum(shape), rank, is_late, shape == _SHAPES[-1]), lines))
             if found:
                 found.sort(key=lambda square: square[0])
                 is_sole = len(found) == 1 or found[0][0] < found[1][0]

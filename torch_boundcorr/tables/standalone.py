@@ -30,9 +30,7 @@ def read_standalone(argument: str, given: Any, kind: Kind) -> tuple[EntryReader,
         dim, names = len(table.labels), names_in(table)
     else:
         raise ValueError(f"{argument} must be a square matrix, but has shape {table.shape}")
-    reader = EntryReader(read_dim(dim), names)
-    reader.warnings = unknown.warnings
-    return reader, table
+    return EntryReader(read_dim(dim), names, unknown.warnings), table
 
 
 def _mentioned(argument: str, table: Pairs, kind: Kind, variables: Variables) -> tuple[int, tuple[str, ...] | None]:

@@ -4,11 +4,10 @@ import difflib
 import numbers
 import operator
 import re
-import reprlib
 from collections import Counter
 from typing import Any
 
-from ..support.messages import warn
+from ..support.messages import abridged, warn
 from .cells import tidy
 
 __all__ = ["Variables", "key", "ordinal", "split_prefix", "warn_of_case"]
@@ -40,21 +39,16 @@ def split_prefix(label: Any) -> tuple[int | None, Any]:
 class Variables:
     """The variables, as far as they are known yet, and the warnings that have come up in reading about them."""
 
-    def __init__(self, dim: int | None, names: tuple[str, ...] | None) -> None:
+    def __init__(self, dim: int | None, names: tuple[str, ...] | None, warnings: dict[str, str] | None = None) -> None:
         self.dim, self.names = dim, names
         #: For each kind of warning, its first message.
-        self.warnings: dict[str, str] = {}
+        self.warnings = {} if warnings is None else warnings
         self._exact = {name: index for index, name in enumerate(names or ())}
         counts = Counter(map(key, self._exact))
         self._loose = {key(name): index for name, index in self._exact.items() if counts[key(name)] == 1}
 
     def caution(self, argument: str, topic: str, message: str) -> None:
         self.warnings.setdefault(f"{argument} {topic}", f"{argument}{'' if message[0] == ':' else ' '}{message}")
-
-    def without_names(self) -> "Variables":
-        nameless = Variables(self.dim, None)
-        nameless.warnings = self.warnings
-        return nameless
 
     def issue_warnings(self) -> None:
         """Issue each warning, and forget it."""
@@ -85,9 +79,7 @@ class Variables:
             return "pass names=, in the order of the data's columns, to use names"
         by_key = {key(name): name for name in self.names}
         nearest = difflib.get_close_matches(key(split_prefix(label)[1]), by_key, n=1, cutoff=0.4)
-        abridged = reprlib.Repr()
-        abridged.maxlist = 12
-        listed = f"names are {abridged.repr(list(self.names))}"
+        listed = f"names are {abridged(list(self.names))}"
         return f"did you mean {by_key[nearest[0]]!r}? The {listed}" if nearest else f"the {listed}"
 
     def split(self, label: str) -> tuple[str, str] | None:

@@ -1,5 +1,8 @@
 """What the maps share: shapes, dtypes, NaN inputs, equality, caching and pickling."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -10,14 +13,16 @@ from torch.distributions.transforms import ExpTransform, Transform
 from .. import kernels
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
 from ..priors.site_checks import check_jacobian, note_origin
+from ..structure import Structure
 from ..support.dtypes import narrowed, result_dtype, tolerance, widened
-from ..support.fast_path import Fast, with_fast_path
+from ..support.fast_path import with_fast_path
 from ..support.internals import is_readable
+from ..support.memo import memoise
 from ..support.messages import warn
 from .boundary import off_the_boundary
 from .pair_cache import PairCache
 
-__all__ = ["CorrCholeskyMap", "OnePassMap", "StructuredTransform", "log_sigmoid_slope"]
+__all__ = ["CorrCholeskyMap", "StructuredTransform", "log_sigmoid_slope"]
 
 _Self = TypeVar("_Self", bound="StructuredTransform")
 
@@ -25,6 +30,11 @@ _Self = TypeVar("_Self", bound="StructuredTransform")
 def log_sigmoid_slope(z: Tensor) -> Tensor:
     """log σ'(z) = log σ(z) + log σ(−z), accurate in both tails."""
     return torch.nn.functional.logsigmoid(z) + torch.nn.functional.logsigmoid(-z)
+
+
+@memoise
+def _plan_of(kind: type, structure: Structure) -> Any:
+    return kind(structure)
 
 
 class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
@@ -98,10 +108,6 @@ class StructuredTransform(Transform):
         self.codomain._require_shape(shape)
         return torch.Size((*shape[:-2], self._tensors.num_free))
 
-    def _before_inverse(self, y: Tensor) -> Tensor:
-        self.codomain._require_shape(y.shape)
-        return off_the_boundary(y, self.codomain)
-
     def _spoil_outside(self, x: Tensor, y: Tensor) -> Tensor:
         """Set x to NaN, with a warning, where y is too far outside the set for rounding to be the cause."""
         slack = 10 * tolerance(torch.float32 if y.dtype == torch.float64 else y.dtype, self._tensors.dim)
@@ -120,8 +126,16 @@ class CorrCholeskyMap(StructuredTransform):
     tied entries too, so that a density on factors restricts to its conditional law.
     """
 
+    #: The class of the map's constants, and the largest dim at which its kernel serves.
+    _plan_kind: type
+    _max_kernel_dim = math.inf
+    #: Whether the kernel gets the log-det almost free. One node in the graph then costs much less than two.
+    _is_one_pass = False
+
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(require_constraint(constraint, BoundedCorrCholesky), cache_size)
+        self._plan = _plan_of(self._plan_kind, self.codomain._structure)
+        self._log_dets = PairCache()
 
     def _factor(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -133,22 +147,29 @@ class CorrCholeskyMap(StructuredTransform):
     def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _may_use_kernel(self, *inputs: Tensor) -> bool:
-        return self._tensors.num_free > 0 and kernels.can_serve(*inputs)
-
-    def _fast_call(self, x: Tensor) -> Tensor:
-        """`_plain_call`, by a compiled kernel where there is one."""
+    def _kernel(self) -> Callable[..., Any]:
+        """Import the kernel, which takes the plan and x to the factor, perhaps the log-det, and their pullback."""
         raise NotImplementedError
-
-    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
-        """`_plain_log_det`, likewise."""
-        return self._plain_log_det(x, y)
 
     def _call(self, x: Tensor) -> Tensor:
         self._require_shape(x.shape)
-        factor = self._fast_call(x)
+        if not (self._tensors.num_free and self._tensors.dim <= self._max_kernel_dim and kernels.can_serve(x)):
+            factor = self._plain_call(x)
+        elif self._is_one_pass:
+            factor, log_det = with_fast_path(partial(self._kernel(), self._plan), self._plain_call_and_log_det, x)
+            self._log_dets.keep(x, factor, log_det)
+        else:
+            factor = with_fast_path(partial(self._kernel(), self._plan), self._plain_call, x)
         note_origin(x, factor, self.codomain)
         return factor
+
+    def _plain_call_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        factor = self._plain_call(x)
+        return factor, self._plain_log_det(x, factor)
+
+    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
+        log_det = self._log_dets.take(x, y)
+        return self._plain_log_det(x, y) if log_det is None else log_det
 
     def _plain_call(self, x: Tensor) -> Tensor:
         wide = widened(x)
@@ -160,7 +181,7 @@ class CorrCholeskyMap(StructuredTransform):
         return narrowed(factor.masked_fill(spoiled[..., None], torch.nan), x)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        y = self._before_inverse(y)
+        y = off_the_boundary(y, self.codomain)
         # The upper triangle is ignored, and a diagonal entry that rounding took to zero is let through.
         lifted = y.detach().tril() + 1e-30 * torch.eye(self._tensors.dim, dtype=y.dtype, device=y.device)
         return self._spoil_outside(self._unchecked_inverse(widened(y), like=y), lifted)
@@ -195,30 +216,3 @@ class CorrCholeskyMap(StructuredTransform):
         spoiled = ~factor.isfinite().all(-1).all(-1)
         centre = self._tensors.on(factor.device).centre_factor
         return torch.where(spoiled[..., None, None], centre, factor.tril()), spoiled
-
-
-class OnePassMap(CorrCholeskyMap):
-    """A map whose kernel gets the log-det almost free. One node in the graph then costs much less than two."""
-
-    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
-        super().__init__(constraint, cache_size)
-        self._log_dets = PairCache()
-
-    def _kernel(self) -> Fast:
-        """Import the kernel, which takes x to the factor, the log-det and their pullback."""
-        raise NotImplementedError
-
-    def _fast_call(self, x: Tensor) -> Tensor:
-        if not self._may_use_kernel(x):
-            return self._plain_call(x)
-        factor, log_det = with_fast_path(self._kernel(), self._plain_call_and_log_det, x)
-        self._log_dets.keep(x, factor, log_det)
-        return factor
-
-    def _plain_call_and_log_det(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        factor = self._plain_call(x)
-        return factor, self._plain_log_det(x, factor)
-
-    def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
-        log_det = self._log_dets.take(x, y)
-        return self._plain_log_det(x, y) if log_det is None else log_det

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..constraints import BoundedCorrCholesky, StructuredConstraint
 from ..structure import centre_eigenvalue, pull_inside
-from ..support.dtypes import narrowed, result_dtype, tolerance, widened
+from ..support.dtypes import REPAIR_FLOOR, narrowed, result_dtype, tolerance, widened
 from ..support.internals import is_readable
 from ..support.messages import entry_name, warn
 
@@ -13,8 +13,8 @@ __all__ = ["off_the_boundary"]
 
 # Rounding must not take a move past 1e-3.
 _MAX_MOVE = 0.99e-3
-# `nearest` stops at a least eigenvalue of 1e-8, which makes that the boundary of the set that it repairs onto.
-_REPAIRED = (0.995e-8, 1.02e-8)
+# `nearest` stops at this least eigenvalue, which makes it the boundary of the set that it repairs onto.
+_REPAIRED = (0.995 * REPAIR_FLOOR, 1.02 * REPAIR_FLOOR)
 # A diagonal entry of a factor below this is lost when the factor is squared.
 _ZERO = 1e-7
 # However thin the set, the boundary takes no more than this share of the way from the centre.
@@ -23,6 +23,7 @@ _MAX_SHARE = 1e-4
 
 def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
     """``value``, with each matrix that is on a bound or singular, to within rounding, moved toward the centre."""
+    constraint._require_shape(value.shape)
     if not constraint.num_free:
         return value
     wide, is_factor = widened(value.detach()), isinstance(constraint, BoundedCorrCholesky)
@@ -30,27 +31,23 @@ def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
     matrix = constraint._correlations(wide.tril() if is_factor else wide).nan_to_num(2.0, 2.0, 2.0)
     free, centre = tensors.mean(matrix), tensors.centre
     # A bound of ±1 is met only by a singular matrix.
-    is_low = (tensors.lower > -1) & (
-        free - tensors.lower <= (_MAX_SHARE * (centre - tensors.lower)).clamp(max=rounding)
-    )
-    is_high = (tensors.upper < 1) & (
-        tensors.upper - free <= (_MAX_SHARE * (tensors.upper - centre)).clamp(max=rounding)
-    )
+    below, above = (_MAX_SHARE * (centre - torch.stack([tensors.lower, tensors.upper])).abs()).clamp(max=rounding)
+    is_low = (tensors.lower > -1) & (free - tensors.lower <= below)
+    is_on_bound = is_low | ((tensors.upper < 1) & (tensors.upper - free <= above))
 
     def is_below(eigenvalue: float) -> Tensor:
         return torch.linalg.cholesky_ex(matrix - eigenvalue * tensors.identity).info != 0
 
     thin = _MAX_SHARE * centre_eigenvalue(constraint._structure)
-    is_singular = (
-        (wide.diagonal(0, -2, -1) < _ZERO).any(-1) if is_factor else is_below(min(tensors.dim * rounding / 3, thin))
-    )
-    is_moved = (is_low | is_high).any(-1) | is_singular | (is_below(min(_REPAIRED[1], thin)) & ~is_below(_REPAIRED[0]))
+    noise = min(tensors.dim * rounding / 3, thin)
+    is_singular = (wide.diagonal(0, -2, -1) < _ZERO).any(-1) if is_factor else is_below(noise)
+    is_moved = is_on_bound.any(-1) | is_singular | (is_below(min(_REPAIRED[1], thin)) & ~is_below(_REPAIRED[0]))
     if is_readable(value) and not is_moved.any():
         return value
     slack = 10 * tolerance(torch.float32, tensors.dim)
     is_moved = is_moved & tensors.within(matrix, slack).flatten(-2).all(-1) & ~is_below(-slack)
     if is_readable(value) and is_moved.any():
-        pairs = [constraint.free_pairs[k] for k in (is_low | is_high)[is_moved][0].nonzero()[:1, 0]]
+        pairs = [constraint.free_pairs[k] for k in is_on_bound[is_moved][0].nonzero()[:1, 0]]
         causes = [f"correlation {entry_name(i, j, constraint.names)} is on its bound" for i, j in pairs]
         warn(
             f"this value lies on the boundary of its constraint, where it could not train: "

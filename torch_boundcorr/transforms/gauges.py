@@ -8,21 +8,18 @@ import torch
 from torch import Tensor
 
 from ..structure import Constants, Structure, centre_eigenvalue, find_centre, tensors_of
-from ..support.dtypes import Array
 
 __all__ = ["Gauges"]
 
 
 class Gauges(Constants):
-    """The part of a plan that measures g and h, the latter against ``lower`` and ``upper``."""
+    """The part of a plan that measures g and h, the latter with ±``far`` in place of a bound of ±1."""
 
-    def __init__(self, structure: Structure, lower: Array, upper: Array) -> None:
-        super().__init__()
-        centre = find_centre(structure)
-        self.structure = structure
-        self.tensors = tensors_of(structure)
-        self.room_below = self.tensor(centre - lower)
-        self.room_above = self.tensor(upper - centre)
+    def __init__(self, structure: Structure, far: float = 1.0) -> None:
+        centre, (lower, upper) = find_centre(structure), structure.bounds(far)
+        self.structure, self.tensors = structure, tensors_of(structure)
+        self.lower, self.upper = self.tensor(lower), self.tensor(upper)
+        self.room_below, self.room_above = self.tensor(centre - lower), self.tensor(upper - centre)
         self.whitener = self.tensor(np.linalg.inv(np.linalg.cholesky(structure.matrix(centre))))
         #: C(c) ⪰ (1 − g)·C(c0), so stopping g here keeps the least eigenvalue factorisable.
         self.max_gauge = 1 - structure.eigenvalue_floor / 4 / centre_eigenvalue(structure)

@@ -11,6 +11,7 @@ from ..structure import centre_eigenvalue, pull_inside
 from ..support.dtypes import narrowed, result_dtype, widened
 from ..support.internals import is_readable
 from .base import CorrCholeskyMap, StructuredTransform
+from .boundary import off_the_boundary
 from .pair_cache import PairCache
 
 __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
@@ -65,7 +66,7 @@ class CorrMatrixTransform(StructuredTransform):
         return matrix
 
     def _inverse(self, y: Tensor) -> Tensor:
-        y = self._before_inverse(y)
+        y = off_the_boundary(y, self.codomain)
         return self._spoil_outside(self._to_factor._unchecked_inverse(factorise(y), like=y), y)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """The one table of which map serves what."""
 
+from functools import partial
+from typing import Any
+
 from torch.distributions import biject_to, transform_to
 
 from ..constraints import BoundedCorrCholesky, BoundedCorrMatrix
@@ -44,16 +47,10 @@ def _biject_to_factor(constraint: BoundedCorrCholesky) -> CorrCholeskyMap:
     return transform
 
 
-@transform_to.register(BoundedCorrCholesky)
-def _transform_to_factor(constraint: BoundedCorrCholesky) -> CorrCholeskyMap:
-    return METHODS[constraint.method][1](constraint)
+def _onto_matrices(registry: Any, constraint: BoundedCorrMatrix) -> CorrMatrixTransform:
+    return CorrMatrixTransform(constraint, registry(BoundedCorrCholesky(constraint._structure, constraint.method)))
 
 
-@biject_to.register(BoundedCorrMatrix)
-def _biject_to_matrix(constraint: BoundedCorrMatrix) -> CorrMatrixTransform:
-    return CorrMatrixTransform(constraint, biject_to(BoundedCorrCholesky(constraint._structure, constraint.method)))
-
-
-@transform_to.register(BoundedCorrMatrix)
-def _transform_to_matrix(constraint: BoundedCorrMatrix) -> CorrMatrixTransform:
-    return CorrMatrixTransform(constraint, transform_to(BoundedCorrCholesky(constraint._structure, constraint.method)))
+transform_to.register(BoundedCorrCholesky, lambda constraint: METHODS[constraint.method][1](constraint))
+transform_to.register(BoundedCorrMatrix, partial(_onto_matrices, transform_to))
+biject_to.register(BoundedCorrMatrix, partial(_onto_matrices, biject_to))

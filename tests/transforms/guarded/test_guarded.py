@@ -11,7 +11,6 @@ from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
 
 import torch_boundcorr as bc
-from torch_boundcorr.transforms import guarded
 from torch_boundcorr.transforms.guarded.plan import GuardedPlan
 
 SHELLS = {name: STRUCTURES[name] for name in ("unrestricted", "positive", "negative", "known", "toeplitz", "mixed")}
@@ -84,7 +83,7 @@ def test_the_log_det_gives_the_reference_moments(case, shell, monkeypatch):
         made.shell, made.max_span = shell, 1e6 / shell  # the shell ends at the same g, before z saturates
         return made
 
-    monkeypatch.setattr(guarded, "guarded_plan", plan)
+    monkeypatch.setattr(bc.GuardedCorrCholeskyTransform, "_plan_kind", staticmethod(plan))
     prior = bc.BoundedLKJCholesky(**moment_arguments(case), method="guarded")
     transform = biject_to(prior.support)
 

@@ -111,14 +111,14 @@ def _through_map(
     if by_guard is not None:
         m = len(by_guard.lower)
         x, x_grad = point[:m].reshape(1, m), grad[:m].reshape(1, m)
-        tape = np.empty((1, 3, dim, dim)), np.empty((1, m, guarded.NUM_SLOPES)), np.empty((1, m)), np.zeros(1)
-        normal = np.zeros((1, dim))
-        guarded.forward(x, factor, log_det, tape[0], tape[1], tape[2], tape[3], normal, by_guard)
+        squares, slopes = np.empty((1, 3, dim, dim)), np.empty((1, m, guarded.NUM_SLOPES))
+        tape = squares, slopes, np.empty((1, m)), np.zeros(1), np.zeros((1, dim))
+        guarded.forward(x, factor, log_det, tape, by_guard)
     if by_entropy is not None:
         m = len(by_entropy.lower)
         x, x_grad, direct = point[:m].reshape(1, m), grad[:m].reshape(1, m), np.zeros((1, m))
         solve = np.empty((1, dim, dim)), np.zeros(1, np.bool_), np.empty((1, dim)), np.empty((1, dim, dim))
-        entropic.forward(x, factor, solve[0], solve[1], solve[2], solve[3], np.empty((1, m)), by_entropy)
+        entropic.forward(x, factor, solve, np.empty((1, m)), by_entropy)
         log_det[0] = volume.log_det_of_one(x, factor, direct, factor_grad, by_entropy) if solve[1][0] else -math.inf
     if not math.isfinite(log_det[0]):
         return -math.inf
@@ -126,9 +126,9 @@ def _through_map(
     if by_columns is not None:
         sequential.backward(x, factor_grad, weight, x_grad, by_columns)
     if by_guard is not None:
-        guarded.backward(factor_grad, weight, x_grad, tape[0], tape[1], tape[2], tape[3], normal, by_guard)
+        guarded.backward(factor_grad, weight, x_grad, tape, by_guard)
     if by_entropy is not None:
-        entropic.backward(x, factor, solve[0], solve[1], solve[2], solve[3], factor_grad, x_grad, by_entropy)
+        entropic.backward(x, factor, solve, factor_grad, x_grad, by_entropy)
         for k in range(m):
             grad[k] += direct[0, k]
     return total

@@ -13,7 +13,7 @@ from ...constraints import StructuredConstraint, require_constraint
 from ...structure import Constants, Structure
 from ...support.memo import memoise
 from ...support.messages import warn
-from .parts import DEFAULT_TOLERANCE, Ladder, part_for
+from .parts import DEFAULT_TOLERANCE, OUT_OF_BUDGET, Ladder, part_for
 from .reduction import reduce
 
 __all__ = ["Normalizer", "log_normalizer", "normalizer_of"]
@@ -35,7 +35,6 @@ class Normalizer(Constants):
     strays = 0.0
 
     def __init__(self, structure: Structure) -> None:
-        super().__init__()
         reduction = reduce(structure)
         self.constant, self.slope = float(reduction.constant), float(reduction.slope)
         self.parts = {(part_for(part), shift): count for (part, shift), count in Counter(reduction.parts).items()}
@@ -45,14 +44,6 @@ class Normalizer(Constants):
         self.threshold = max([0.0, *(part.threshold - shift for part, shift in self.parts)])
         self.least = max([0.0, *(part.least - shift for part, shift in self.parts)])
         self.most = min([math.inf, *(part.most for part, _ in self.parts)])
-
-    def require_size(self) -> None:
-        for part, _ in self.parts:
-            if isinstance(part, Ladder) and part.structure.dim > _MAX_ESTIMATED_DIM:
-                raise ValueError(
-                    f"the normalising constant has no closed form on {part.structure.dim} of these variables, "
-                    f"and can be estimated for at most {_MAX_ESTIMATED_DIM}"
-                )
 
     def fault(self, concentration: float, most: float) -> str | None:
         """Why this η cannot be served, if it cannot."""
@@ -74,7 +65,12 @@ class Normalizer(Constants):
         )
 
     def require(self, concentration: float) -> None:
-        self.require_size()
+        size = max((part.structure.dim for part, _ in self.parts if isinstance(part, Ladder)), default=0)
+        if size > _MAX_ESTIMATED_DIM:
+            raise ValueError(
+                f"the normalising constant has no closed form on {size} of these variables, "
+                f"and can be estimated for at most {_MAX_ESTIMATED_DIM}"
+            )
         if fault := self.fault(concentration, _MAX_NUMBER if self.parts else math.inf):
             raise ValueError(fault)
 
@@ -91,9 +87,7 @@ class Normalizer(Constants):
             own, own_error = part.at(concentration + shift, tolerance / max(spread, 1))
             value, error = value + count * own, math.hypot(error, count * own_error)
         if error > tolerance:
-            warn(
-                f"the budget for the normalising constant ended at a standard error of {error:.2g}, above {tolerance:g}"
-            )
+            warn(f"{OUT_OF_BUDGET} {error:.2g}, above {tolerance:g}")
         return value, error
 
     def __call__(self, concentration: Tensor) -> Tensor:

@@ -72,9 +72,7 @@ class _Bridge:
         log_det = 2 * factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         volume = self.transform.log_abs_det_jacobian(x, factors) + self.transform._tensors.log_stretch(factors)
         white = torch.linalg.solve_triangular(self.root, (x - self.mean).T, upper=False)
-        log_normal = (
-            -(white.square().sum(0) + len(white) * math.log(2 * math.pi)) / 2 - self.root.diagonal().log().sum()
-        )
+        log_normal = -(white.square() + math.log(2 * math.pi)).sum(0) / 2 - self.root.diagonal().log().sum()
         return ((self.concentration - 1) * log_det + volume - log_normal).numpy(), log_det.numpy()
 
     def round(self) -> Array:

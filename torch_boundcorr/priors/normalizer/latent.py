@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ...support.dtypes import widened
+from ...support.fast_path import Live
 from ...support.internals import is_transformed
 from ...support.messages import warn
 from . import Normalizer
-from .parts import Live
 
 __all__ = ["log_normalizer_of_tensor"]
 

@@ -1,9 +1,7 @@
 """log Z of a structure that has no closed form, as a function of η: by quadrature, or from estimates."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,22 +9,15 @@ from torch import Tensor
 
 from ...structure import Constants, Structure, find_centre
 from ...support.dtypes import Array
-from ...support.fast_path import Opaque
-from ...support.internals import is_transformed, opaque, outside_graphs
+from ...support.fast_path import Live
+from ...support.internals import is_transformed, outside_graphs
 from ...support.messages import warn
 from .bridge import estimate
 
-__all__ = ["DEFAULT_TOLERANCE", "Ladder", "Line", "Live", "part_for"]
+__all__ = ["DEFAULT_TOLERANCE", "OUT_OF_BUDGET", "Ladder", "Line", "part_for"]
 
 DEFAULT_TOLERANCE = 0.03
-
-
-class Live(Opaque):
-    """Makes ``torch.jit.trace`` call a function afresh on each run. Nothing is differentiated through it."""
-
-    @staticmethod
-    def forward(ctx: Any, function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
-        return opaque(lambda: (function(argument),))[0]
+OUT_OF_BUDGET = "the budget for the normalising constant ended at a standard error of"
 
 
 class Line(Constants):
@@ -41,7 +32,6 @@ class Line(Constants):
     most = 1e6
 
     def __init__(self, structure: Structure) -> None:
-        super().__init__()
         centre = find_centre(structure)
         whitener = np.linalg.inv(np.linalg.cholesky(structure.matrix(centre)))
         rates = np.linalg.eigvalsh(whitener @ structure.spread(np.ones(1)) @ whitener.T)
@@ -139,15 +129,14 @@ class Ladder:
             targets += [value, slope * excess]
             if error > DEFAULT_TOLERANCE and not self._has_warned:
                 self._has_warned = True
-                warn(f"the budget for the normalising constant ended at a standard error of {error:.2g} in log_prob")
+                warn(f"{OUT_OF_BUDGET} {error:.2g} in log_prob")
         return np.linalg.solve(rows, targets)
 
 
 def _may_be_singular(structure: Structure) -> bool:
     middle, radius = (structure.lower + structure.upper) / 2, (structure.upper - structure.lower) / 2
-    return bool(
-        np.linalg.eigvalsh(structure.matrix(middle))[0] <= np.linalg.eigvalsh(structure.spread(radius))[-1] + 1e-6
-    )
+    at_middle, of_radius = np.linalg.eigvalsh([structure.matrix(middle), structure.spread(radius)])
+    return bool(at_middle[0] <= of_radius[-1] + 1e-6)
 
 
 @lru_cache(maxsize=128)

@@ -18,6 +18,7 @@ import numpy as np
 
 from ...structure import Structure
 from ...support.dtypes import Array
+from ...support.solvers import least_linked
 
 __all__ = ["Reduction", "reduce"]
 
@@ -45,7 +46,7 @@ def reduce(structure: Structure) -> Reduction:
         part, shift = pending.pop()
         if not part.num_free:
             result.add_power(np.linalg.slogdet(part.base)[1], shift - 1)
-        elif len(sets := _connected(_links(part, (part.slot < part.num_free) | (part.base != 0)))) > 1:
+        elif len(sets := _connected(part, (part.slot < part.num_free) | (part.base != 0))) > 1:
             pending += [(_among(part, variables), shift) for variables in sets]
         elif (is_sign := _free_signs(part)).any():
             result.constant -= is_sign.sum() * math.log(2)
@@ -62,39 +63,23 @@ def _among(structure: Structure, variables: Array) -> Structure:
     """The structure of some variables. No tie may reach outside them."""
     cells = np.ix_(variables, variables)
     kept, slot = np.unique(structure.slot[cells], return_inverse=True)
-    free = kept[:-1]
-    return Structure(
-        slot.reshape(len(variables), -1), structure.base[cells], structure.lower[free], structure.upper[free]
-    )
+    lower, upper = structure.lower[kept[:-1]], structure.upper[kept[:-1]]
+    return Structure(slot.reshape(len(variables), -1), structure.base[cells], lower, upper)
 
 
-def _links(structure: Structure, is_linked: Array) -> Array:
-    """``is_linked``, with the members of each tie linked too."""
-    rows, columns = np.nonzero(structure.tied)
-    is_linked = is_linked.copy()
-    is_linked[rows, structure.first_entries[0][structure.slot[rows, columns]]] = True
-    return is_linked | is_linked.T
-
-
-def _connected(is_linked: Array) -> list[Array]:
-    """The sets of variables that links join."""
-    sets, is_left = [], np.ones(len(is_linked), dtype=bool)
-    while is_left.any():
-        is_new, before = np.arange(len(is_left)) == is_left.argmax(), is_left.copy()
-        while is_new.any():
-            is_left &= ~is_new
-            is_new = is_linked[is_new].any(0) & is_left
-        sets.append(np.flatnonzero(before & ~is_left))
-    return sets
+def _connected(structure: Structure, is_linked: Array) -> list[Array]:
+    """The sets of variables that these links and the ties join."""
+    (i, j), (k, n) = np.nonzero(is_linked), np.nonzero(structure.tied)
+    least = least_linked(structure.dim, np.append(i, k), np.append(j, structure.first_entries[0][structure.slot[k, n]]))
+    return [np.flatnonzero(least == variable) for variable in np.unique(least)]
 
 
 def _free_signs(structure: Structure) -> Array:
     """The correlations that are bound to one sign, if each of them can be turned round alone."""
     lower, upper = structure.lower, structure.upper
     is_sign = (structure.counts == 1) & (upper - lower == 1) & (lower * upper == 0)
-    is_lopsided = (structure.spread(~is_sign * (lower + upper)) + structure.base != 0) | structure.tied
-    pinned = _links(structure, is_lopsided)
-    joins = len(_connected(pinned)) - len(_connected(pinned | (structure.spread(is_sign) > 0)))
+    pinned = (structure.spread(~is_sign * (lower + upper)) + structure.base != 0) | structure.tied
+    joins = len(_connected(structure, pinned)) - len(_connected(structure, pinned | (structure.spread(is_sign) > 0)))
     return is_sign & (joins == is_sign.sum())
 
 

@@ -7,10 +7,9 @@ A sweep makes two kinds of move, each a slice-sampling step along a line, so not
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -57,8 +56,7 @@ def _weights(concentration: Array) -> Array:
     return 2 ** np.log2(concentration.clip(min=1)).round()
 
 
-@dataclass(frozen=True)
-class _Geometry:
+class _Geometry(NamedTuple):
     #: The maximum of η·log det C + Σ log(c − lower) + Σ log(upper − c), which lies near the law's mean.
     start: Array
     #: Lines to step along, in the free correlations.
@@ -69,7 +67,7 @@ class _Geometry:
 
 @lru_cache(maxsize=32)
 def _geometry(structure: Structure, weight: float) -> _Geometry:
-    barrier = Barrier.of(structure, weight)
+    barrier = Barrier(structure, weight)
     start = barrier.minimise(find_centre(structure), tolerance=1e-3)
     directions = [np.eye(1, structure.num_free, tie)[0] for tie in np.flatnonzero(structure.counts > 1).tolist()]
     if structure.num_free <= _MAX_HESSIAN:
@@ -89,7 +87,6 @@ class Chains:
         self.rows = _row_functions()
         self.start = structure.matrix(geometry.start)
         self.matrices = np.repeat(self.start[None], len(concentration), axis=0)
-        self.least, self.most = structure.matrix(structure.lower), structure.matrix(structure.upper)
         self.untied = (structure.slot < structure.num_free) & ~structure.tied
 
     @property
@@ -136,10 +133,8 @@ class Chains:
         with np.errstate(divide="ignore"):
             log_levels = -self.rng.standard_exponential(shape) / (self.concentration - 1)
         levels, uniforms = np.exp(log_levels.clip(max=200)).T, self.rng.random(shape).T
-        correlations = self.matrices[:, variable].take(free, 1)
-        self.rows.walk_row(
-            factors, correlations, self.least[variable, free], self.most[variable, free], levels, uniforms
-        )
+        correlations, (least, most) = self.matrices[:, variable].take(free, 1), self.structure.limits
+        self.rows.walk_row(factors, correlations, least[variable, free], most[variable, free], levels, uniforms)
         self.matrices[:, variable, free] = self.matrices[:, free, variable] = correlations
 
     def _move_along(self, direction: Array) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from numpy.random import Generator
 
 from ...structure import Structure
 from ...support.dtypes import Array
@@ -11,7 +12,7 @@ from ...support.dtypes import Array
 __all__ = ["fill_by_rejection", "propose_from_box", "propose_from_lkj", "try_cholesky"]
 
 #: Returns one factor for each η, and which of them are accepted.
-Proposal = Callable[[Structure, Array, np.random.Generator], tuple[Array, Array]]
+Proposal = Callable[[Structure, Array, Generator], tuple[Array, Array]]
 
 # Below this share of accepted proposals, a Markov chain is cheaper.
 _MIN_ACCEPTANCE = 1 / 200
@@ -25,7 +26,7 @@ def try_cholesky(matrices: Array) -> tuple[Array, Array]:
     return factors.numpy(), failures.numpy() == 0
 
 
-def propose_from_lkj(structure: Structure, concentration: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def propose_from_lkj(structure: Structure, concentration: Array, rng: Generator) -> tuple[Array, Array]:
     """Normalise the rows of a Bartlett factor, and test the bounds. For structures with bounds alone.
 
     The correlation matrix of a Wishart matrix with 2η + dim − 1 degrees of freedom is LKJ(η).
@@ -43,7 +44,7 @@ def propose_from_lkj(structure: Structure, concentration: Array, rng: np.random.
     return factors, np.asarray(((free >= structure.lower) & (free <= structure.upper)).all(-1))
 
 
-def propose_from_box(structure: Structure, concentration: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def propose_from_box(structure: Structure, concentration: Array, rng: Generator) -> tuple[Array, Array]:
     """Draw uniformly within the bounds, and accept with probability det(C)^(η − 1). For η ≥ 1 alone."""
     free = rng.uniform(structure.lower, structure.upper, (len(concentration), structure.num_free))
     factors, definite = try_cholesky(structure.matrix(free))
@@ -52,7 +53,7 @@ def propose_from_box(structure: Structure, concentration: Array, rng: np.random.
     return factors, definite & (rng.standard_exponential(len(factors)) > -log_density)
 
 
-def fill_by_rejection(structure: Structure, concentration: Array, factors: Array, rng: np.random.Generator) -> Array:
+def fill_by_rejection(structure: Structure, concentration: Array, factors: Array, rng: Generator) -> Array:
     """Write exact draws into ``factors`` while that stays cheap, and return the indices left to fill."""
     pending = np.arange(len(concentration))
     if not (structure.known.any() or structure.tied.any()):
@@ -63,12 +64,7 @@ def fill_by_rejection(structure: Structure, concentration: Array, factors: Array
 
 
 def _fill(
-    propose: Proposal,
-    structure: Structure,
-    concentration: Array,
-    factors: Array,
-    pending: Array,
-    rng: np.random.Generator,
+    propose: Proposal, structure: Structure, concentration: Array, factors: Array, pending: Array, rng: Generator
 ) -> Array:
     """When to give up depends on counts alone, never on the values accepted, so those stay exact."""
     capacity = max(1, _CHUNK_CELLS // structure.dim**2)

@@ -1,13 +1,12 @@
 """The entropic map: a smooth bijection from all of R^m onto any feasible structure."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import kernels
-from ...constraints import BoundedCorrCholesky
 from ...structure import Structure
 from ...support.fast_path import with_fast_path
 from ...support.internals import outside_graphs
@@ -15,7 +14,7 @@ from ...support.memo import memoise
 from ...support.messages import warn
 from ..base import CorrCholeskyMap
 from .implicit import solve_correlations
-from .plan import entropic_plan
+from .plan import EntropicPlan
 from .spectral import matrix_log
 from .volume import log_volume
 
@@ -33,12 +32,6 @@ def _advise(structure: Structure) -> None:
         f'method="auto" picked the entropic map, whose log-det is slow with {structure.num_free} free correlations. '
         'Pass method="guarded", which is about as fast as having no bounds, or method="entropic" to keep this map'
     )
-
-
-@outside_graphs
-def _outside_graphs(solve: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """The solver's loops depend on the data."""
-    return solve(x)
 
 
 class EntropicCorrCholeskyTransform(CorrCholeskyMap):
@@ -66,17 +59,13 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
 
     #: Whether ``method="auto"`` picked this map for the user.
     _is_default = False
+    _plain_call = outside_graphs(CorrCholeskyMap._plain_call)  # the solver's loops depend on the data
+    _plan_kind, _max_kernel_dim = EntropicPlan, kernels.MAX_SPECTRAL_DIM
 
-    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
-        super().__init__(constraint, cache_size)
-        self._plan = entropic_plan(self.codomain._structure)
-
-    def _fast_call(self, x: Tensor) -> Tensor:
-        if self._tensors.dim > kernels.MAX_SPECTRAL_DIM or not self._may_use_kernel(x):
-            return _outside_graphs(self._plain_call, x)
+    def _kernel(self) -> Any:
         from . import kernel
 
-        return with_fast_path(partial(kernel.factor, self._plan), self._plain_call, x)
+        return kernel.factor
 
     def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
         if self._tensors.num_free > MAX_FREE:
@@ -89,7 +78,7 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
         dim, num_free = self._tensors.dim, self._tensors.num_free
         # The kernel takes O(dim⁵) time, and plain torch O(m·dim³).
         kernel_is_faster = dim <= 16 or (dim <= 100 and 12 * num_free >= dim**2)
-        if not (kernel_is_faster and self._may_use_kernel(x, y)):
+        if not (kernel_is_faster and num_free and kernels.can_serve(x, y)):
             return self._plain_log_det(x, y)
         from . import volume_kernel
 

@@ -4,7 +4,6 @@ Y(T) solves ∇g = 0, so each derivative is a solve with ∇²g. That solve is d
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -30,9 +29,7 @@ def solve_correlations(plan: EntropicPlan, target: Tensor) -> Tensor:
     return torch.where(solved[..., None], plan.correlations(plan.box_logit(target, logarithm)), fallback)
 
 
-def _in_chunks(
-    function: Callable[..., tuple[Tensor, ...]], plan: EntropicPlan, target: Tensor, *matrices: Tensor
-) -> tuple[Tensor, ...]:
+def _in_chunks(function: Callable[..., Any], plan: EntropicPlan, target: Tensor, *matrices: Tensor) -> tuple[Any, ...]:
     """Apply a solver that takes one batch axis."""
     if is_recorded():  # torch does not always notice, and would keep the steps that this input took
         raise RuntimeError("make_fx and torch.export cannot record the entropic map's solver: use another method")
@@ -55,18 +52,19 @@ def _solve(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return logarithm, solved, fallback
 
 
-def _vmap(
-    function: Any, info: Any, in_dims: tuple[int | None, ...], plan: EntropicPlan, *tensors: Tensor
-) -> tuple[Any, int]:
-    """Both Functions take any batch shape, so the mapped axis becomes one more batch axis."""
-    batched = [
-        tensor.expand(info.batch_size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
-        for tensor, axis in zip(tensors, in_dims[1:], strict=True)
-    ]
-    return function.apply(plan, *batched), 0
+class _Batched(Opaque):
+    """It takes any batch shape, so a mapped axis becomes one more batch axis."""
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], plan: EntropicPlan, *tensors: Tensor) -> tuple[Any, int]:
+        batched = [
+            tensor.expand(info.batch_size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+            for tensor, axis in zip(tensors, in_dims[1:], strict=True)
+        ]
+        return cls.apply(plan, *batched), 0
 
 
-class _Minimiser(Opaque):
+class _Minimiser(_Batched):
     """T → Y, whether it was solved, and the correlations to use if not."""
 
     @staticmethod
@@ -93,17 +91,17 @@ class _Minimiser(Opaque):
         push = plan.tensors.spread(plan.slope(plan.box_logit(target, point)) * tangent)
         return _InverseHessian.apply(plan, target, point, push), None, None
 
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
-        return _vmap(_Minimiser, info, in_dims, *inputs)
 
-
-class _InverseHessian(torch.autograd.Function):
+class _InverseHessian(_Batched):
     """(T, Y, B) → the U with ∇²g[U] = B, for symmetric B."""
 
     @staticmethod
     def forward(plan: EntropicPlan, target: Tensor, point: Tensor, right_side: Tensor) -> Tensor:
-        return _in_chunks(lambda *chunk: (solve_hessian(*chunk),), plan, target, point, right_side)[0]
+        def solve(plan: EntropicPlan, target: Tensor, point: Tensor, side: Tensor) -> tuple[Tensor]:
+            spectrum, box_logit = torch.linalg.eigh(point), plan.box_logit(target, point)
+            return (solve_hessian(plan, spectrum, box_logit, side, plan.adjoint_accuracy),)
+
+        return _in_chunks(solve, plan, target, point, right_side)[0]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -127,10 +125,6 @@ class _InverseHessian(torch.autograd.Function):
         push = side_tangent - plan.tensors.spread(bend) - _exp_bend(point, solution, point_tangent)
         return _InverseHessian.apply(plan, target, point, push)
 
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
-        return _vmap(_InverseHessian, info, in_dims, *inputs)
-
 
 def _box_bend(plan: EntropicPlan, target: Tensor, point: Tensor, direction: Tensor) -> Tensor:
     """The derivative in z of d·s·mean(U)."""
@@ -146,7 +140,7 @@ def _exp_bend(point: Tensor, first: Tensor, second: Tensor) -> Tensor:
     )
     zero = torch.zeros_like(point)
     rows = ((point, first / first_size, zero), (zero, point, second / second_size), (zero, zero, point))
-    blocks = torch.cat(list(map(partial(torch.cat, dim=-1), rows)), -2)
+    blocks = torch.cat([torch.cat(row, -1) for row in rows], -2)
     dim = point.size(-1)
     corner = torch.linalg.matrix_exp(blocks)[..., :dim, 2 * dim :]
     return (corner + corner.mT) * first_size * second_size

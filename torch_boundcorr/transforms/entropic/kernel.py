@@ -1,13 +1,14 @@
 """The entropic solve and its adjoint. The method and symbols are those of `newton`."""
 
 import math
-from typing import NamedTuple
+from collections import namedtuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.arrays import Result, factor_result, plan_arrays, to_batch
+from ...kernels.arrays import Result, plan_arrays, result, to_batch
 from ...kernels.compiler import helper, inlined, kernel, run
 from ...kernels.dense import (
     cholesky,
@@ -28,44 +29,25 @@ from .plan import EntropicPlan
 
 __all__ = ["Plan", "exp_differences", "factor", "from_spectrum"]
 
-
-class Plan(NamedTuple):
-    slot: Array
-    base: Array
-    least: Array
-    lower: Array
-    width: Array
-    counts: Array
-    scale: Array
-    offset: Array
-    max_target: Array
-    centre_log: Array
-    has_ties: bool
-    max_trials: int
-    max_sunken: int
-    sunken_residual: float
-    max_inner_steps: int
-    final_step: float
-    adjoint_accuracy: float
-    max_step: float
-    hopeless: float
-    least_eigenvalue: float
-    floor: float
-    max_mismatch: float
+Plan = namedtuple(
+    "Plan",
+    "slot base least lower width counts scale offset max_target centre_log has_ties max_trials max_sunken "
+    "sunken_residual max_inner_steps final_step adjoint_accuracy max_step hopeless least_eigenvalue floor "
+    "max_mismatch",
+)
 
 
 def factor(plan: EntropicPlan, x: Tensor) -> Result:
     arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
     factors, point, columns = np.zeros((3, len(points), dim, dim))
     logs, free, solved = np.empty((len(points), dim)), np.zeros(points.shape), np.zeros(len(points), dtype=bool)
-    saved = points, factors, point, solved, logs, columns
+    saved = points, factors, (point, solved, logs, columns)
     run(forward, 300 * dim**3, (*saved, free), arrays)
     if not solved.all():
         saturated = ~solved & ~np.isnan(factors[:, 0, 0])
         matrix = plan.tensors.matrix(plan.pull_inside(torch.from_numpy(free[saturated])))
         factors[saturated] = torch.linalg.cholesky_ex(matrix).L.numpy()
-    work = 100 * dim**3
-    return factor_result(x, factors.copy(), lambda *grads: run(backward, work, (*saved, *grads), arrays))
+    return result(x, lambda *grads: run(backward, 100 * dim**3, (*saved, *grads), arrays), factors.copy())
 
 
 class _Local(NamedTuple):
@@ -225,11 +207,9 @@ def _minimise(x: Array, plan: Plan, local: _Local, point: Array, logs: Array, co
 
 
 @kernel
-def forward(
-    x: Array, factor: Array, point: Array, solved: Array, logs: Array, columns: Array, free: Array, plan: Plan
-) -> None:
+def forward(x: Array, factor: Array, saved: Any, free: Array, plan: Plan) -> None:
     """Where a solve fails, the factor is not set, and ``free`` has the correlations to fall back on."""
-    dim, m = factor.shape[1], x.shape[1]
+    dim, m, (point, solved, logs, columns) = factor.shape[1], x.shape[1], saved
     local = _new_local(dim, m)
     matrix = local.scratch[0]
     for b in range(len(x)):
@@ -247,19 +227,9 @@ def forward(
 
 
 @kernel
-def backward(
-    x: Array,
-    factor: Array,
-    point: Array,
-    solved: Array,
-    logs: Array,
-    columns: Array,
-    factor_grad: Array,
-    x_grad: Array,
-    plan: Plan,
-) -> None:
+def backward(x: Array, factor: Array, saved: Any, factor_grad: Array, x_grad: Array, plan: Plan) -> None:
     """With c̄ the gradient of c, and ∇²g[U] = spread(d·s·c̄/2n), the gradient of x is d·(c̄ − 2n·mean(U))."""
-    dim, m = factor.shape[1], x.shape[1]
+    dim, m, (point, solved, logs, columns) = factor.shape[1], x.shape[1], saved
     local = _new_local(dim, m)
     right_side, adjoint, stiffness, sums = local.scratch[6], local.scratch[7], local.stiffness, local.sums
     for b in range(len(x)):

@@ -12,7 +12,7 @@ takes its own steps, whatever the others do.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ def minimise(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor]:
         exponential = from_spectrum(logs.exp(), vectors)
         descent = (plan.tensors.matrix(plan.correlations(box_logit)) - exponential).masked_fill(~accepted, 0.0)
         residual = _inner(descent, descent).sqrt()
-        newton = _solve_in_eigenbasis(plan, logs, vectors, box_logit, descent, residual.clamp(1e-7, 0.05))
+        newton = solve_hessian(plan, (logs, vectors), box_logit, descent, residual.clamp(1e-7, 0.05))
         length = _inner(newton, newton).sqrt()
         newton = newton * (plan.max_step / length).clamp(max=1)
         noise = 2 * _EPSILON * (1 + logs.abs().amax(-1)[:, None, None]) * _inner(exponential, exponential).sqrt()
@@ -86,30 +86,22 @@ def _objective(plan: EntropicPlan, point: Tensor, logs: Tensor, box_logit: Tenso
     return value, 1e-13 * (convex[:, None, None] + linear.abs().sum((-2, -1), keepdim=True))
 
 
-def solve_hessian(plan: EntropicPlan, target: Tensor, point: Tensor, right_side: Tensor) -> Tensor:
-    """The D with ∇²g[D] = ``right_side``, at Y = ``point``."""
-    logs, vectors = torch.linalg.eigh(point)
-    box_logit = plan.box_logit(target, point)
-    return _solve_in_eigenbasis(plan, logs, vectors, box_logit, right_side, plan.adjoint_accuracy)
-
-
-def _solve_in_eigenbasis(
-    plan: EntropicPlan,
-    logs: Tensor,
-    vectors: Tensor,
-    box_logit: Tensor,
-    right_side: Tensor,
-    accuracy: Tensor | float,
-) -> Tensor:
-    """Work in the eigenbasis of Y, where the first term of ∇²g is diagonal."""
-    tensors = plan.tensors
+def solve_hessian(plan: EntropicPlan, spectrum: Any, box_logit: Tensor, right_side: Tensor, accuracy: Any) -> Tensor:
+    """The D with ∇²g[D] = ``right_side``. It works in the eigenbasis of Y, where the first term of ∇²g is diagonal."""
+    tensors, (logs, vectors) = plan.tensors, spectrum
     differences = exp_differences(logs)
     stiffness = plan.slope(box_logit) * plan.scale
     # The second term has the eigenvalues d·s and zero. The preconditioner takes it as a multiple of I.
     diagonal = differences + stiffness.sum(-1)[:, None, None] / (tensors.dim * (tensors.dim - 1))
     residual = vectors.mT @ right_side @ vectors
     residual = (residual + residual.mT) / 2
-    apply = partial(_image, plan, vectors, differences, stiffness)
+
+    def apply(direction: Tensor) -> Tensor:
+        unrotated = vectors @ direction @ vectors.mT
+        # The antisymmetric part is rounding error, which the nearly flat first term would not damp.
+        spread = tensors.spread(stiffness * tensors.mean(unrotated + unrotated.mT) / 2)
+        image = differences * direction + vectors.mT @ spread @ vectors
+        return (image + image.mT) / 2
 
     def solve(precondition: Callable[[Tensor], Tensor], left: Tensor, limit: int) -> tuple[Tensor, bool]:
         goal = accuracy**2 * _inner(residual, precondition(residual))
@@ -125,18 +117,7 @@ def _solve_in_eigenbasis(
     return (solution + solution.mT) / 2
 
 
-def _image(plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: Tensor, direction: Tensor) -> Tensor:
-    """∇²g[D], in the eigenbasis."""
-    unrotated = vectors @ direction @ vectors.mT
-    # The antisymmetric part is rounding error, which the nearly flat first term would not damp.
-    spread = plan.tensors.spread(stiffness * plan.tensors.mean(unrotated + unrotated.mT) / 2)
-    image = differences * direction + vectors.mT @ spread @ vectors
-    return (image + image.mT) / 2
-
-
-def _exact_inverse(
-    plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: Tensor
-) -> Callable[[Tensor], Tensor]:
+def _exact_inverse(plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: Tensor) -> Callable[..., Any]:
     """Woodbury's formula, since the second term of ∇²g has rank m. It is for few correlations in a large matrix."""
     tensors = plan.tensors
     # Below the floor the formula would lose all its digits, and a preconditioner need not be exact.

@@ -3,10 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from ...structure import Constants, Structure, StructureTensors, find_centre, pull_inside, tensors_of
-from ...support.memo import memoise
+from ...structure import Constants, Structure, find_centre, pull_inside, tensors_of
 
-__all__ = ["EntropicPlan", "entropic_plan"]
+__all__ = ["EntropicPlan"]
 
 
 class EntropicPlan(Constants):
@@ -29,7 +28,6 @@ class EntropicPlan(Constants):
     max_mismatch = 1e-2
 
     def __init__(self, structure: Structure) -> None:
-        super().__init__()
         dim, centre = structure.dim, find_centre(structure)
         matrix = structure.matrix(centre)
         eigenvalues, vectors = np.linalg.eigh(matrix)
@@ -37,8 +35,7 @@ class EntropicPlan(Constants):
         scale = np.sqrt(dim * structure.counts) / 2
         box_logit = np.log((centre - structure.lower) / (structure.upper - centre))
 
-        self.structure = structure
-        self.tensors: StructureTensors = tensors_of(structure)
+        self.structure, self.tensors = structure, tensors_of(structure)
         self.scale = self.tensor(scale)
         self.centre_log = self.tensor((logarithm + logarithm.T) / 2)
         #: T(c0).
@@ -73,8 +70,3 @@ class EntropicPlan(Constants):
         tensors = self.tensors
         pulled = pull_inside(tensors.matrix(correlations), tensors.matrix(tensors.centre), self.least_eigenvalue)
         return pulled.flatten(-2)[..., tensors.first_cells]
-
-
-@memoise
-def entropic_plan(structure: Structure) -> EntropicPlan:
-    return EntropicPlan(structure)

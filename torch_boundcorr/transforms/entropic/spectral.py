@@ -23,7 +23,6 @@ class _Quadrature(Constants):
     """The trapezoid rule in log t, with both tails compressed. Good to 1e-11 for eigenvalues in (1e-14, 500)."""
 
     def __init__(self) -> None:
-        super().__init__()
         spacing = 0.55
         grid = np.arange(-37.0, 12.0, spacing)
         left, right = np.exp(-33.5 - grid), np.exp(grid - 8.0)

@@ -8,6 +8,7 @@ U[(ik), p] = V[i,p]·V[k,p] over the pairs i ≥ k, the matrix W = U R Uᵀ give
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
 from ...kernels.compiler import blas_threads, helper, inlined, kernel, run
-from ...kernels.dense import all_finite, cholesky, collect, congruence, has_nan, invert_lower, matmul, spread, transpose
+from ...kernels.dense import cholesky, collect, congruence, has_nan, inner, invert_lower, matmul, spread, transpose
 from ...kernels.eigen import eigh
 from ...support.dtypes import Array
 from .kernel import Plan, exp_differences, from_spectrum
@@ -48,15 +49,13 @@ def log_det(plan: EntropicPlan, x: Tensor, y: Tensor) -> Result:
     return to_tensor(value, x.shape[:-1], x), pullback
 
 
-def _fill(
-    plan: Plan, wants_gradient: bool, x: Array, factor: Array, value: Array, x_grad: Array, factor_grad: Array
-) -> None:
+def _fill(plan: Plan, wants_gradient: bool, x: Array, factor: Array, value: Array, *grads: Array) -> None:
     (size, m), dim = x.shape, len(plan.slot)
     pair_of, num_pairs = _pair_of(dim), dim * (dim + 1) // 2
     rows, differences, root = np.zeros((3, size, dim, dim))
     box_logit, eigenvalues, products = np.zeros((size, m)), np.zeros((size, dim)), np.zeros((2, size, num_pairs, dim))
     spectrum = value, box_logit, eigenvalues, rows, differences
-    run(prepare, 20 * dim**3, (x, factor, *spectrum, root, products[0]), plan)
+    run(prepare, 20 * dim**3, (x, factor, spectrum, root, products[0]), plan)
 
     # As one block, the two large matrices stay with the allocator between calls and cost no page faults.
     block = np.empty(size * (num_pairs**2 + m**2))
@@ -68,7 +67,7 @@ def _fill(
         value[b] -= _invert_root(matrix[b], wants_gradient)
     if wants_gradient:
         contracted = _contract(matrix, root[:, :, None] * rows[:, None], plan.slot)
-        run(finish, 3 * dim**4, (factor, *spectrum, matrix, contracted, x_grad, factor_grad), plan)
+        run(finish, 3 * dim**4, (factor, spectrum, matrix, contracted, grads), plan)
 
 
 def _contract(inverse_root: Array, weights: Array, slot: Array) -> Array:
@@ -117,28 +116,17 @@ def _lower_triangle(matrix: Array, out: Array) -> None:
 
 
 @kernel
-def prepare(
-    x: Array,
-    factor: Array,
-    value: Array,
-    box_logit: Array,
-    eigenvalues: Array,
-    rows: Array,
-    differences: Array,
-    root: Array,
-    products: Array,
-    plan: Plan,
-) -> None:
+def prepare(x: Array, factor: Array, spectrum: Any, root: Array, products: Array, plan: Plan) -> None:
     """Fill in every term of the log-det but log det M, and z, the spectrum of C, R, spread(√d) and U.
 
     Where ``value`` comes out not finite, the last three are left as zeros, which keeps M factorisable.
     """
-    dim, m = factor.shape[1], x.shape[1]
+    dim, m, (value, box_logit, eigenvalues, rows, differences) = factor.shape[1], x.shape[1], spectrum
     matrix, columns, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
     logs, free, sums = np.empty(dim), np.empty(m), np.empty(m)
     lower, width, counts, scale = plan.lower, plan.width, plan.counts, plan.scale
     for b in range(len(x)):
-        if has_nan(x[b]) or not all_finite(factor[b]):
+        if has_nan(x[b]) or not math.isfinite(inner(factor[b], factor[b])):
             value[b] = math.nan
             continue
         _lower_triangle(factor[b], scratch)
@@ -213,24 +201,13 @@ def _second_difference(values: Array, differences: Array, p: int, q: int, r: int
 
 
 @kernel
-def finish(
-    factor: Array,
-    value: Array,
-    box_logit: Array,
-    eigenvalues: Array,
-    rows: Array,
-    differences: Array,
-    inverse_root: Array,
-    contracted: Array,
-    x_grad: Array,
-    factor_grad: Array,
-    plan: Plan,
-) -> None:
+def finish(factor: Array, spectrum: Any, inverse_root: Array, contracted: Array, grads: Any, plan: Plan) -> None:
     """Fill in the gradients. They stay zero where ``value`` is not finite.
 
     ``inverse_root`` is Z, with Z Zᵀ = M⁻¹. With A = √d·M⁻¹·√d, ``contracted`` is
     S[q,i,n] = Σ_jk A[(ij), (kn)]·V[j,q]·V[k,q].
     """
+    (value, box_logit, eigenvalues, rows, differences), (x_grad, factor_grad) = spectrum, grads
     dim, m = factor.shape[1], box_logit.shape[1]
     rotated, matrix, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
     columns, log_grad = np.empty((dim, dim)), np.empty(m)
@@ -270,10 +247,10 @@ def finish(
 def log_det_of_one(x: Array, factor: Array, x_grad: Array, factor_grad: Array, plan: Plan) -> float:
     """`_fill` for a batch of one, with no return to Python between its stages. It suits a small m."""
     dim, m, num_pairs = factor.shape[1], x.shape[1], factor.shape[1] * (factor.shape[1] + 1) // 2
-    value, box_logit, eigenvalues = np.empty(1), np.empty((1, m)), np.empty((1, dim))
-    rows, differences, root = np.empty((1, dim, dim)), np.empty((1, dim, dim)), np.empty((1, dim, dim))
+    value, rows, differences, root = np.empty(1), np.empty(factor.shape), np.empty(factor.shape), np.empty(factor.shape)
+    spectrum = value, np.empty((1, m)), np.empty((1, dim)), rows, differences
     products, pairs, matrix = np.empty((1, num_pairs, dim)), np.empty((1, num_pairs, num_pairs)), np.empty((1, m, m))
-    prepare(x, factor, value, box_logit, eigenvalues, rows, differences, root, products, plan)
+    prepare(x, factor, spectrum, root, products, plan)
     if not math.isfinite(value[0]):
         return -math.inf
     scaled, pair_of, inverse = np.empty((num_pairs, dim)), np.empty((dim, dim), np.uint64), np.empty((m, m))
@@ -296,5 +273,5 @@ def log_det_of_one(x: Array, factor: Array, x_grad: Array, factor_grad: Array, p
     matmul(rows[0], gathered, halves)
     for q in range(dim):
         matmul(halves[q].reshape(dim, m), halves[q].reshape(dim, m), contracted[0, q])
-    finish(factor, value, box_logit, eigenvalues, rows, differences, matrix, contracted, x_grad, factor_grad, plan)
+    finish(factor, spectrum, matrix, contracted, (x_grad, factor_grad), plan)
     return value[0]

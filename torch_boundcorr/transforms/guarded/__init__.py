@@ -1,21 +1,19 @@
 """The guarded map: the sequential map with its dead ends opened, and a guard that pulls strays back into the set."""
 
 import math
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...constraints import BoundedCorrCholesky
-from ...support.fast_path import Fast
-from ..base import OnePassMap
-from .plan import GuardedPlan, guarded_plan
+from ..base import CorrCholeskyMap
+from .plan import GuardedPlan
 from .walk import from_box, into_box
 
 __all__ = ["GuardedCorrCholeskyTransform"]
 
 
-class GuardedCorrCholeskyTransform(OnePassMap):
+class GuardedCorrCholeskyTransform(CorrCholeskyMap):
     """A bijection from R^m onto any structure, in closed form, whose log-det costs O(dim³).
 
     The first stage walks the columns, as the sequential map does, with a shadow factor S that always has unit rows.
@@ -43,14 +41,12 @@ class GuardedCorrCholeskyTransform(OnePassMap):
         tensor(True)
     """
 
-    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
-        super().__init__(constraint, cache_size)
-        self._plan = guarded_plan(self.codomain._structure)
+    _plan_kind, _is_one_pass = GuardedPlan, True
 
-    def _kernel(self) -> Fast:
+    def _kernel(self) -> Any:
         from . import kernel
 
-        return partial(kernel.factor_and_log_det, self._plan)
+        return kernel.factor_and_log_det
 
     def _factor(self, x: Tensor) -> Tensor:
         plan = self._plan.on(x.device)

@@ -1,47 +1,27 @@
 """The guarded map with its log-det, and their adjoint. The symbols are those of `transforms.guarded`."""
 
 import math
-from typing import NamedTuple
+from collections import namedtuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ...kernels.arrays import Result, factor_and_log_det_result, plan_arrays, to_batch
+from ...kernels.arrays import Result, plan_arrays, result, to_batch
 from ...kernels.compiler import helper, kernel, run
 from ...kernels.dense import cholesky, cholesky_adjoint, collect, fill, has_nan, spread
-from ...kernels.gauges import add_gauge_adjoints, box_gauge, cone_gauge
+from ...kernels.gauges import box_gauge, cone_gauge, pull_adjoint
 from ...support.dtypes import Array
 from .plan import GuardedPlan
 from .walk_kernel import NUM_SLOPES, walk, walk_back
 
 __all__ = ["factor_and_log_det"]
 
-
-class Plan(NamedTuple):
-    slot: Array
-    base: Array
-    cells: Array
-    lower: Array
-    upper: Array
-    offset: Array
-    gain: Array
-    least_radius: Array
-    centre: Array
-    room_below: Array
-    room_above: Array
-    whitener: Array
-    softness: float
-    knee: float
-    knee_input: float
-    min_width: float
-    min_reach: float
-    max_share: float
-    min_length: float
-    max_input: float
-    min_span: float
-    max_span: float
-    shell: float
-    max_gauge: float
+Plan = namedtuple(
+    "Plan",
+    "slot base cells lower upper offset gain least_radius centre room_below room_above whitener softness knee "
+    "knee_input min_width min_reach max_share min_length max_input min_span max_span shell max_gauge",
+)
 
 
 def factor_and_log_det(plan: GuardedPlan, x: Tensor) -> Result:
@@ -51,13 +31,13 @@ def factor_and_log_det(plan: GuardedPlan, x: Tensor) -> Result:
     # The factor, the shadow and its rows' lengths; the walk's derivatives; u; g, which is 0 outside the shell; v.
     tape = np.empty((size, 3, dim, dim)), np.empty((size, m, NUM_SLOPES))
     saved = *tape, np.empty((size, m)), np.zeros(size), np.zeros((size, dim))
-    run(forward, work, (points, factor, log_det, *saved), arrays)
+    run(forward, work, (points, factor, log_det, saved), arrays)
     is_finite = np.isfinite(log_det)
 
     def pullback(factor_grad: Array, log_det_grad: Array, x_grad: Array) -> None:
-        run(backward, work, (factor_grad, np.where(is_finite, log_det_grad, 0.0), x_grad, *saved), arrays)
+        run(backward, work, (factor_grad, np.where(is_finite, log_det_grad, 0.0), x_grad, saved), arrays)
 
-    return factor_and_log_det_result(x, factor, log_det, pullback)
+    return result(x, pullback, factor, log_det)
 
 
 @helper
@@ -84,9 +64,8 @@ def _guard(g: float, h: float, m: int, plan: Plan) -> tuple[float, float, float,
 
 
 @kernel
-def forward(
-    x: Array, out: Array, log_det: Array, squares: Array, slopes: Array, u: Array, g: Array, normal: Array, plan: Plan
-) -> None:
+def forward(x: Array, out: Array, log_det: Array, saved: Any, plan: Plan) -> None:
+    squares, slopes, u, g, normal = saved
     dim, m, centre = out.shape[1], x.shape[1], plan.centre
     c, lowered, rows = np.empty(m), np.empty(m), np.empty((4, dim))
     for b in range(len(x)):
@@ -118,17 +97,8 @@ def forward(
 
 
 @kernel
-def backward(
-    factor_grad: Array,
-    log_det_grad: Array,
-    x_grad: Array,
-    squares: Array,
-    slopes: Array,
-    u: Array,
-    g: Array,
-    normal: Array,
-    plan: Plan,
-) -> None:
+def backward(factor_grad: Array, log_det_grad: Array, x_grad: Array, saved: Any, plan: Plan) -> None:
+    squares, slopes, u, g, normal = saved
     dim, m = factor_grad.shape[1], x_grad.shape[1]
     for b in range(len(g)):
         if math.isnan(g[b]):
@@ -140,11 +110,6 @@ def backward(
         collect(factor_grad[b], plan.slot, grad)
         if g[b] > 0.0:
             h, nearest = box_gauge(u[b], plan)
-            pull, pull_g, pull_h, _, log_det_g, log_det_h = _guard(g[b], h, m, plan)
-            pull_grad = 0.0
-            for k in range(m):
-                pull_grad += grad[k] * u[b, k]
-                grad[k] *= pull
-            g_grad, h_grad = pull_grad * pull_g + weight * log_det_g, pull_grad * pull_h + weight * log_det_h
-            add_gauge_adjoints(u[b], normal[b], nearest, g_grad, h_grad, plan, grad)
+            guard = _guard(g[b], h, m, plan)
+            pull_adjoint(u[b], normal[b], nearest, guard[:3], (weight * guard[4], weight * guard[5]), plan, grad)
         walk_back(plan, slopes[b], squares[b, 1], squares[b, 2], weight, factor_grad[b], grad)

@@ -8,11 +8,10 @@ import torch
 from ...structure import Constants, Structure, find_centre
 from ...support.dtypes import Array
 from ...support.internals import making_constants
-from ...support.memo import memoise
 from ..gauges import Gauges
 from .walk import from_box, into_box, shadow_of
 
-__all__ = ["Column", "GuardedPlan", "guarded_plan"]
+__all__ = ["Column", "GuardedPlan"]
 
 # A bound of ±1 is left to the second stage. This stands for infinity, which would make gradients NaN.
 _UNBOUNDED = 1e30
@@ -25,7 +24,6 @@ class Column(Constants):
     """The entries below the diagonal in one column, and the free correlations that are decided there."""
 
     def __init__(self, structure: Structure, j: int, rows: Array, decided: Array, place: Array, is_zero: Array) -> None:
-        super().__init__()
         slot = structure.slot[j + 1 :, j]
         self.size, self.num_decided = len(slot), len(decided)
         self.is_plain = self.num_decided == self.size
@@ -60,10 +58,7 @@ class GuardedPlan(Gauges):
     min_span, max_span = 1e-3, 1e12
 
     def __init__(self, structure: Structure) -> None:
-        lower = np.where(structure.lower > -1, structure.lower, -_UNBOUNDED)
-        upper = np.where(structure.upper < 1, structure.upper, _UNBOUNDED)
-        super().__init__(structure, lower, upper)
-        self.lower, self.upper = self.tensor(lower), self.tensor(upper)
+        super().__init__(structure, _UNBOUNDED)
         #: ε. A thin structure needs a thicker shell, to stay clear of ``max_gauge``.
         self.shell = max(1e-6, 100 * (1 - self.max_gauge))
         #: τ. Soft bounds suit priors, and hard ones suit the informed posteriors of a large dim.
@@ -115,8 +110,3 @@ def _probes(size: int) -> Array:
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
     signs = 2.0 * ((bits >> np.arange(56, 64, dtype=np.uint64)[:, None]) & np.uint64(1)) - 1
     return _PROBE_SIZE * np.concatenate([signs, -signs])
-
-
-@memoise
-def guarded_plan(structure: Structure) -> GuardedPlan:
-    return GuardedPlan(structure)

@@ -1,16 +1,14 @@
 """The radial map: into the bounds, then toward the centre as far as positive definiteness needs."""
 
 import math
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import kernels
-from ...constraints import BoundedCorrCholesky
-from ...support.fast_path import with_fast_path
 from ..base import CorrCholeskyMap, log_sigmoid_slope
-from .plan import radial_plan
+from .plan import RadialPlan
 
 __all__ = ["RadialCorrCholeskyTransform"]
 
@@ -37,16 +35,12 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         tensor(True)
     """
 
-    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
-        super().__init__(constraint, cache_size)
-        self._plan = radial_plan(self.codomain._structure)
+    _plan_kind, _max_kernel_dim = RadialPlan, kernels.MAX_SPECTRAL_DIM
 
-    def _fast_call(self, x: Tensor) -> Tensor:
-        if self._tensors.dim > kernels.MAX_SPECTRAL_DIM or not self._may_use_kernel(x):
-            return self._plain_call(x)
+    def _kernel(self) -> Any:
         from . import kernel
 
-        return with_fast_path(partial(kernel.factor, self._plan), self._plain_call, x)
+        return kernel.factor
 
     def _factor(self, x: Tensor) -> Tensor:
         tensors = self._tensors.on(x.device)

@@ -1,31 +1,21 @@
 """The radial map and its adjoint. The symbols are those of `transforms.radial`."""
 
 import math
-from typing import NamedTuple
+from collections import namedtuple
 
 import numpy as np
 from torch import Tensor
 
-from ...kernels.arrays import Result, factor_result, plan_arrays, to_batch
+from ...kernels.arrays import Result, plan_arrays, result, to_batch
 from ...kernels.compiler import helper, kernel, run
 from ...kernels.dense import cholesky, cholesky_adjoint, collect, fill, spread
-from ...kernels.gauges import add_gauge_adjoints, box_gauge, cone_gauge
+from ...kernels.gauges import box_gauge, cone_gauge, pull_adjoint
 from ...support.dtypes import Array
 from .plan import RadialPlan
 
 __all__ = ["factor"]
 
-
-class Plan(NamedTuple):
-    slot: Array
-    base: Array
-    centre: Array
-    room_below: Array
-    room_above: Array
-    whitener: Array
-    max_input: float
-    min_gauge: float
-    max_gauge: float
+Plan = namedtuple("Plan", "slot base centre room_below room_above whitener max_input min_gauge max_gauge")
 
 
 def factor(plan: RadialPlan, x: Tensor) -> Result:
@@ -33,7 +23,7 @@ def factor(plan: RadialPlan, x: Tensor) -> Result:
     size = len(points)
     saved = np.empty((size, dim, dim)), np.empty(points.shape), np.empty(size), np.zeros((size, dim))
     run(forward, 5 * dim**3, (points, *saved), arrays)
-    return factor_result(x, saved[0].copy(), lambda *grads: run(backward, dim**3, (*saved, *grads), arrays))
+    return result(x, lambda *grads: run(backward, dim**3, (*saved, *grads), arrays), saved[0].copy())
 
 
 @helper
@@ -91,11 +81,6 @@ def backward(factor: Array, u: Array, g: Array, normal: Array, factor_grad: Arra
         cholesky_adjoint(factor[b], factor_grad[b])
         grad = x_grad[b]
         collect(factor_grad[b], slot, grad)
-        pull, by_g, by_h = _pull(g[b], h, plan)
-        pull_grad = 0.0
-        for k in range(m):
-            pull_grad += grad[k] * u[b, k]
-            grad[k] *= pull
-        add_gauge_adjoints(u[b], normal[b], nearest, pull_grad * by_g, pull_grad * by_h, plan, grad)
+        pull_adjoint(u[b], normal[b], nearest, _pull(g[b], h, plan), (0.0, 0.0), plan, grad)
         for k in range(m):
             grad[k] *= max(below[k] + u[b, k], 0.0) * max(above[k] - u[b, k], 0.0) / (below[k] + above[k])

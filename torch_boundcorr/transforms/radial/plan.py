@@ -1,10 +1,8 @@
 """The constants of the radial map."""
 
-from ...structure import Structure
-from ...support.memo import memoise
 from ..gauges import Gauges
 
-__all__ = ["RadialPlan", "radial_plan"]
+__all__ = ["RadialPlan"]
 
 
 class RadialPlan(Gauges):
@@ -14,8 +12,3 @@ class RadialPlan(Gauges):
     max_input = 80.0
     #: A point with h below this is the centre.
     min_gauge = 1e-30
-
-
-@memoise
-def radial_plan(structure: Structure) -> RadialPlan:
-    return RadialPlan(structure, structure.lower, structure.upper)

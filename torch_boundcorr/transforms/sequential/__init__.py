@@ -1,21 +1,19 @@
 """Pinkney's sequential map (arXiv:2405.07286, Algorithm 1), with per-entry bounds, known values and ties."""
 
 import math
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...constraints import BoundedCorrCholesky
-from ...support.fast_path import Fast
-from ..base import OnePassMap, log_sigmoid_slope
-from .plan import SequentialPlan, sequential_plan
+from ..base import CorrCholeskyMap, log_sigmoid_slope
+from .plan import SequentialPlan
 
 __all__ = ["SequentialCorrCholeskyTransform"]
 
 
-class SequentialCorrCholeskyTransform(OnePassMap):
+class SequentialCorrCholeskyTransform(CorrCholeskyMap):
     """C[i,j] = low + (high − low)·σ(x[k]), one column at a time.
 
     Given the earlier columns, positive definiteness keeps C[i,j] within ``reach`` = L[j,j]·‖L[i,j:]‖ of
@@ -39,14 +37,12 @@ class SequentialCorrCholeskyTransform(OnePassMap):
         tensor([-4.7082,    -inf])
     """
 
-    def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
-        super().__init__(constraint, cache_size)
-        self._plan = sequential_plan(self.codomain._structure)
+    _plan_kind, _is_one_pass = SequentialPlan, True
 
-    def _kernel(self) -> Fast:
+    def _kernel(self) -> Any:
         from . import kernel
 
-        return partial(kernel.factor_and_log_det, self._plan)
+        return kernel.factor_and_log_det
 
     def _factor(self, x: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)

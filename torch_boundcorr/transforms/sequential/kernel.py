@@ -1,12 +1,13 @@
 """The sequential map with its log-det, and their adjoint. The symbols are those of `transforms.sequential`."""
 
 import math
-from typing import NamedTuple
+from collections import namedtuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ...kernels.arrays import Result, factor_and_log_det_result, plan_arrays, to_batch
+from ...kernels.arrays import Result, plan_arrays, result, to_batch
 from ...kernels.compiler import helper, inlined, kernel, run
 from ...kernels.dense import copy, fill, has_nan
 from ...support.dtypes import Array
@@ -14,25 +15,14 @@ from .plan import SequentialPlan
 
 __all__ = ["factor_and_log_det"]
 
-
-class Plan(NamedTuple):
-    slot: Array
-    base: Array
-    lower: Array
-    upper: Array
-    counts: Array
-    deciding_row: Array
-    deciding_column: Array
-    outsider: Array
-    min_length: float
-    max_input: float
+Plan = namedtuple("Plan", "slot base lower upper counts deciding_row deciding_column outsider min_length max_input")
 
 
 def factor_and_log_det(plan: SequentialPlan, x: Tensor) -> Result:
     arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
     factor, log_det, work = np.empty((len(points), dim, dim)), np.empty(len(points)), 30 * dim**2
     run(forward, work, (points, factor, log_det), arrays)
-    return factor_and_log_det_result(x, factor, log_det, lambda *grads: run(backward, work, (points, *grads), arrays))
+    return result(x, lambda *grads: run(backward, work, (points, *grads), arrays), factor, log_det)
 
 
 class _Tape(NamedTuple):
@@ -143,34 +133,25 @@ def backward(x: Array, factor_grad: Array, log_det_grad: Array, x_grad: Array, p
             weight = log_det_grad[b] if math.isfinite(log_det) else 0.0
             fill(by_row, 0.0)
             fill(by_tie, 0.0)
-            _walk_back(plan, tape, factor, factor_grad[b], weight, by_row, by_tie, x_grad[b])
+            _walk_back(plan, tape, factor, factor_grad[b], weight, (by_row, by_tie), x_grad[b])
             for k in range(m):
                 x_grad[b, k] *= tape.rise[k] * tape.fall[k] if abs(x[b, k]) <= plan.max_input else 0.0
                 x_grad[b, k] += weight * (tape.fall[k] - tape.rise[k])
 
 
 @inlined
-def _walk_back(
-    plan: Plan,
-    tape: _Tape,
-    factor: Array,
-    grad: Array,
-    log_det_grad: float,
-    by_row: Array,
-    by_tie: Array,
-    rise_grad: Array,
-) -> None:
-    """Add the gradient of σ(x) into ``rise_grad``. ``grad`` is overwritten."""
+def _walk_back(plan: Plan, tape: _Tape, factor: Array, grad: Array, weight: float, sums: Any, rise_grad: Array) -> None:
+    """Add the gradient of σ(x) into ``rise_grad``. ``weight`` is that of the log-det. ``grad`` is overwritten."""
     slot, counts, deciding_row, deciding_column = plan.slot, plan.counts, plan.deciding_row, plan.deciding_column
     length, lows, highs, rise, fall, lower, upper, lower_row, upper_row, _ = tape
-    length_grad, implied_grad, reach_grad = by_row[0], by_row[1], by_row[2]
-    lower_grad, upper_grad, value_grad = by_tie[0], by_tie[1], by_tie[2]
+    length_grad, implied_grad, reach_grad = sums[0][0], sums[0][1], sums[0][2]
+    lower_grad, upper_grad, value_grad = sums[1][0], sums[1][1], sums[1][2]
     dim, m = len(factor), len(rise_grad)
 
     for step in range(dim):
         j = dim - 1 - step
         pivot = length[j, j]
-        length_grad[j] += grad[j, j] - log_det_grad * (dim - 1 - j) / pivot
+        length_grad[j] += grad[j, j] - weight * (dim - 1 - j) / pivot
         for i in range(np.uint64(j + 1), np.uint64(dim)):
             k, low, high = slot[i, j], lows[i, j], highs[i, j]
             share, share_grad = low + (high - low) * rise[k], grad[i, j] * length[i, j]
@@ -180,8 +161,8 @@ def _walk_back(
                 length_grad[i] += after_grad * shrink
                 share_grad -= after_grad * length[i, j] * share / shrink
             per_reach, reach_grad[i], width_grad = 1.0 / (length[i, j] * pivot), 0.0, 0.0
-            if log_det_grad != 0.0 and k < m and deciding_row[k] == i and deciding_column[k] == j:
-                reach_grad[i], width_grad = log_det_grad * per_reach, log_det_grad / (high - low)
+            if weight != 0.0 and k < m and deciding_row[k] == i and deciding_column[k] == j:
+                reach_grad[i], width_grad = weight * per_reach, weight / (high - low)
             least_grad = per_reach * (share_grad * fall[k] - width_grad) if low > -1.0 else 0.0
             most_grad = per_reach * (share_grad * rise[k] + width_grad) if high < 1.0 else 0.0
             implied_grad[i] = -least_grad - most_grad
@@ -206,9 +187,9 @@ def _walk_back(
         for i in range(np.uint64(j + 1), np.uint64(dim)):
             length_grad[i] += reach_grad[i] * pivot
             length_grad[j] += reach_grad[i] * length[i, j]
-            weight = implied_grad[i]
-            if weight != 0.0:
+            pull = implied_grad[i]
+            if pull != 0.0:
                 for column in range(j):
-                    grad[i, column] += weight * factor[j, column]
+                    grad[i, column] += pull * factor[j, column]
                 for column in range(j):
-                    grad[j, column] += weight * factor[i, column]
+                    grad[j, column] += pull * factor[i, column]

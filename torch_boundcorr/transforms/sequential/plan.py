@@ -4,9 +4,8 @@ import numpy as np
 
 from ...structure import Constants, Structure
 from ...support.dtypes import Array
-from ...support.memo import memoise
 
-__all__ = ["SequentialPlan", "sequential_plan"]
+__all__ = ["SequentialPlan"]
 
 # A bound of ±1 never binds. Moved out of reach, it cannot put a kink where it touches the other limit.
 _UNBOUNDED = 3.0
@@ -16,7 +15,6 @@ class _Column(Constants):
     """The entries below the diagonal in one column. Ties are numbered from 0; one extra number means none."""
 
     def __init__(self, num_ties: int, lower: Array, upper: Array, tie: Array, opens: Array) -> None:
-        super().__init__()
         self.size = len(tie)
         self.bounds = self.tensor(np.stack([lower, upper]))
         self.has_ties = bool((tie < num_ties).any())
@@ -39,25 +37,17 @@ class SequentialPlan(Constants):
     max_input = 200.0
 
     def __init__(self, structure: Structure) -> None:
-        super().__init__()
         dim, m, slot = structure.dim, structure.num_free, structure.slot
-        lower = np.where(structure.lower > -1, structure.lower, -_UNBOUNDED)
-        upper = np.where(structure.upper < 1, structure.upper, _UNBOUNDED)
-        columns, rows = np.nonzero(np.triu(slot < m))  # column by column
-        parameters = slot[rows, columns]
-        first = np.unique(parameters, return_index=True)[1]
-        opens = np.zeros((dim, dim), dtype=bool)
-        opens[rows, columns] = columns == columns[first][parameters]
-        is_partner = opens[rows, columns]
-        is_partner[first] = False
+        (lower, upper), (rows, columns) = structure.bounds(_UNBOUNDED), structure.deciding_entries
+        opens = np.tril(slot < m) & (structure.spread(columns) == np.arange(dim))
+        partners = np.setdiff1d(np.flatnonzero(opens), rows * dim + columns)
 
         self.structure = structure
         self.lower, self.upper = self.tensor(lower), self.tensor(upper)
-        self.cells = self.tensor((rows * dim + columns)[first])
-        self.deciding_row, self.deciding_column = self.tensor(rows[first]), self.tensor(columns[first])
-        self.has_partners = bool(is_partner.any())
-        self.partner_cells = self.tensor((rows * dim + columns)[is_partner])
-        self.partner_of = self.tensor(parameters[is_partner])
+        self.cells = self.tensor(rows * dim + columns)
+        self.deciding_row, self.deciding_column = self.tensor(rows), self.tensor(columns)
+        self.has_partners = bool(len(partners))
+        self.partner_cells, self.partner_of = self.tensor(partners), self.tensor(slot.take(partners))
 
         ties = np.flatnonzero(structure.counts > 1)
         self.tie_parameters = self.tensor(np.append(ties, 0))
@@ -80,8 +70,3 @@ class SequentialPlan(Constants):
         #: These take p to 1 − p, 1 + p and p.
         self.intercepts = self.tensor(np.array([1.0, 1.0, 0.0])[:, None, None])
         self.slopes = self.tensor(np.array([-1.0, 1.0, 1.0])[:, None, None])
-
-
-@memoise
-def sequential_plan(structure: Structure) -> SequentialPlan:
-    return SequentialPlan(structure)
