@@ -122,7 +122,7 @@ class StructuredConstraint(Constraint):
 
     def _correlations(self, value: Tensor) -> Tensor:
         """The correlation matrices that ``value`` stands for."""
-        raise NotImplementedError
+        return value
 
     def _require_shape(self, shape: tuple[int, ...]) -> None:
         if not torch.jit.is_tracing() and tuple(shape[-2:]) != (self.dim, self.dim):
@@ -212,9 +212,6 @@ class BoundedCorrMatrix(StructuredConstraint):
 
     _factory_name = "bounded_corr_matrix"
     _description = "a symmetric, positive-definite matrix with a unit diagonal"
-
-    def _correlations(self, value: Tensor) -> Tensor:
-        return value
 
     def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
         meets = self._tensors.on(value.device).within(value, slack) & ((value - value.mT).abs() <= slack)

@@ -222,11 +222,14 @@ class _RestrictedLKJ(TorchDistribution):
         return log_density - narrowed(constant, concentration)
 
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
-        raise NotImplementedError
+        return factor if self._is_on_factors else to_matrix(factor, self._support, dtype)
 
     def _log_diagonal(self, value: Tensor) -> Tensor:
         """log L[i,i]."""
-        raise NotImplementedError
+        if not self._is_on_factors:
+            return narrowed(factorise(value).diagonal(0, -2, -1).log(), value)
+        diagonal = value.diagonal(0, -2, -1)
+        return (diagonal if value.dtype == torch.float64 else diagonal.float()).log()
 
     def __repr__(self) -> str:
         shown = self.concentration if self._number is None else self._number
@@ -273,13 +276,6 @@ class BoundedLKJCholesky(_RestrictedLKJ):
     _constraint_factory = staticmethod(bounded_corr_cholesky)
     _is_on_factors = True
 
-    def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
-        return factor
-
-    def _log_diagonal(self, value: Tensor) -> Tensor:
-        diagonal = value.diagonal(0, -2, -1)
-        return (diagonal if value.dtype == torch.float64 else diagonal.float()).log()
-
 
 class BoundedLKJ(_RestrictedLKJ):
     """The law of `BoundedLKJCholesky`, on the correlation matrices themselves. It takes the same arguments."""
@@ -300,12 +296,6 @@ class BoundedLKJ(_RestrictedLKJ):
                 f"{self._support}: estimate it, as with prior.sample((1000,)).mean(0)"
             )
         return narrowed(self._support._tensors.base.clone(), self.concentration).expand(self.shape())
-
-    def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
-        return to_matrix(factor, self._support, dtype)
-
-    def _log_diagonal(self, value: Tensor) -> Tensor:
-        return narrowed(factorise(value).diagonal(dim1=-2, dim2=-1).log(), value)
 
 
 def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:

@@ -150,7 +150,9 @@ class Kind:
         """Each cell's class, and its value or NaN. A word that is a tie's label counts as 1."""
         if cells.dtype != object:
             return np.where(np.isnan(cells), EMPTY, VALUE), cells
-        classes, values = np.reshape([self._look(cell) for cell in cells.flat], (-1, 2)).T.reshape(2, *cells.shape)
+        of_text = lru_cache(None)(self._look)
+        looks = [(of_text if isinstance(cell, str) else self._look)(cell) for cell in cells.flat]
+        classes, values = np.reshape(looks, (-1, 2)).T.reshape(2, *cells.shape)
         return classes.astype(int), values
 
     def _look(self, cell: Any) -> tuple[int, float]:

@@ -6,7 +6,7 @@ the largest square that has a diagonal. A triangle may lack its empty row, its e
 
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ __all__ = ["matrix_in"]
 
 #: A variable's row and column. One that the table lacks is None.
 Lines = tuple[Any, Any]
-# The most rows or columns of statistics that are looked for.
-_MAX_OFFSET = 12
+# The most rows or columns of statistics that are looked for, and how many lines of a square get a first look.
+_MAX_OFFSET, _CORNER = 12, 16
 # A square has ones or is symmetric, has a blank diagonal, is a triangle of covariances, or is no matrix.
 _PLAIN, _BLANK, _VARIANCES, _NONE = range(4)
 # Which of its first row, last row, first column and last column a square lacks.
@@ -119,7 +119,7 @@ class _Search:
     def __init__(self, grid: Grid, kind: Kind, variables: Variables) -> None:
         self.grid, self.kind, self.variables, self.labels = grid, kind, variables, (grid.rows or [], grid.columns or [])
         self.typed = [np.flatnonzero((grid.classes > EMPTY).any(1 - axis)).tolist() for axis in (0, 1)]
-        names = variables.names or ()
+        self.values, names = np.pad(grid.values, (0, 1), constant_values=np.nan), variables.names or ()
         pool = Variables(None, (*names, *(str(label) for label in self.labels[1] if label not in variables)))
         ids = [[None if is_empty(label) else pool.find(label) for label in axis] for axis in self.labels]
         known = {*range(len(names)), *set(ids[0]) & set(ids[1])} - {None}
@@ -145,9 +145,11 @@ class _Search:
             for shape in _SHAPES:
                 spans = map(partial(_spans, size), needed, shape[::2], shape[1::2], grid.cells.shape)
                 for rows, columns in product(*spans):
-                    lines = list(zip(rows, columns, strict=True))
-                    is_aligned = all(columns[rows.index(i)] == j for i, j in list(self.pairs.items())[:1])
-                    if is_aligned and (rank := self._judge(lines, shape)) != _NONE:
+                    is_aligned = all(columns[rows.index(i)] == j for i, j in islice(self.pairs.items(), 1))
+                    corner = self._block(list(zip(rows[:_CORNER], columns[:_CORNER], strict=True)))
+                    if not is_aligned or _rank(corner, self.kind) == _NONE:
+                        continue
+                    if (rank := self._judge(lines := list(zip(rows, columns, strict=True)), shape)) != _NONE:
                         # A filled diagonal would begin at the first line. If nothing tells, a triangle is lower.
                         is_late = None in lines[0] and np.isfinite(self._block(lines).diagonal()).any()
                         found.append(((rank == _VARIANCES, sum(shape), rank, is_late, shape == _SHAPES[-1]), lines))
@@ -158,8 +160,7 @@ class _Search:
         return None
 
     def _block(self, lines: list[Lines]) -> Array:
-        rows, columns = ([-1 if own[axis] is None else own[axis] for own in lines] for axis in (0, 1))
-        return np.pad(self.grid.values, (0, 1), constant_values=np.nan)[np.ix_(rows, columns)]
+        return self.values[np.ix_(*([-1 if own[axis] is None else own[axis] for own in lines] for axis in (0, 1)))]
 
     def _is_open(self, lines: list[Lines]) -> bool:
         """Whether each pair is given once, about a blank diagonal."""

@@ -38,7 +38,7 @@ def _mentioned(argument: str, table: Pairs, kind: Kind, variables: Variables) ->
     for pair, _ in table.items:
         if not is_sequence(pair):
             raise ValueError(f"{argument}: expected a pair (i, j), but found {pair!r}")
-    labels = [label for pair, _ in table.items for label in pair]
+    labels = list({repr(label): label for pair, _ in table.items for label in pair}.values())
     counts: set[Any] = set(map(ordinal, labels))
     if None not in counts and not (table.origin == "array" and any(isinstance(label, str) for label in labels)):
         dim = max(counts, default=0) + (0 in counts or table.origin in ("array", "series"))
