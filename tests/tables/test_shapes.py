@@ -155,6 +155,18 @@ def test_numbers_among_the_labels(text, labels, tmp_path):
     assert_allclose(result, C, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_any_part_of_a_frame_goes_by_its_labels(seed):
+    rng = np.random.default_rng(seed)
+    matrix = np.corrcoef(rng.normal(size=(5, 40)))
+    labels = [list("abcde"), list("12345"), range(1, 6), range(5)][seed % 4]
+    rows, columns = (rng.permutation(5)[: rng.integers(1, 6)] for _ in range(2))
+    part = pd.DataFrame(matrix, labels, labels).iloc[rows, columns]
+    is_given = np.outer(np.isin(range(5), rows), np.isin(range(5), columns))
+    constraint = bc.bounded_corr_matrix(5, upper=part, names=list(map(str, labels)))
+    assert_allclose(constraint.upper, np.where(is_given | is_given.T, matrix, 1))
+
+
 def test_pairs_that_skip_a_number_get_a_warning():
     with pytest.warns(UserWarning, match="counts from 0, so it has 4 variables"):
         assert bc.nearest({(1, 2): 0.5, (1, 3): 0.2, (2, 3): 0.3}).shape == (4, 4)

@@ -72,13 +72,16 @@ def _unnumbered(grid: Grid, kind: Kind, variables: Variables) -> Grid:
     """Columns that are numbered beside other labels take those of their rows, and the other columns are left out."""
     rows, columns = grid.rows or [], grid.columns or []
     column_of = {count: j for j, label in enumerate(columns) if (count := ordinal(label)) is not None}
-    if not rows and sorted(column_of) == list(range(len(columns))) != [] and not isinstance(columns[0], str):
-        return replace(grid, rows=list(range(len(grid.cells))))  # a frame whose columns alone were reordered
+    are_counts = sorted(column_of) == list(range(len(columns))) or all(k in variables for k in (0, *columns))
+    if not rows and columns and are_counts and not isinstance(columns[0], str):
+        return replace(grid, rows=list(range(len(grid.cells))))  # a frame whose columns alone were picked
     if not rows or not 0 <= max(column_of, default=-1) <= len(rows) + 1:
         return grid
-    unmatched = set(column_of) - set(map(ordinal, rows))
-    are_names = all(count in variables for count in column_of) and not any(label in variables for label in rows)
-    if are_names or len(unmatched) < min(2, len(column_of)):
+    # Numbers are labels in their own right if they are names or indices, as the rows' are, or stand on both sides.
+    counts, worded = set(map(ordinal, rows)), [label for label in rows if ordinal(label) is None]
+    are_names = all(count in variables for count in column_of) and not any(label in variables for label in worded)
+    are_indices = not variables.names and counts <= set(range((variables.dim or len(rows) + 1) + 1))
+    if are_names or are_indices or len(set(column_of) - counts) < min(2, len(column_of)):
         return grid
     grid = grid.with_columns(list(column_of.values()))
     row_of = {count: i for i, label in enumerate(rows) if (count := split_prefix(label)[0]) is not None}
@@ -124,11 +127,14 @@ class _Search:
         ids = [[None if is_empty(label) else pool.find(label) for label in axis] for axis in self.labels]
         known = {*range(len(names)), *set(ids[0]) & set(ids[1])} - {None}
         are_counted = all(split_prefix(label)[0] for label in self.labels[0][:2])
+        counts = {ordinal(label) for axis in self.labels for label in axis}
+        self.are_indices = variables.dim and all(self.labels) and counts <= set(range(variables.dim + 1))
         #: For each axis, the lines that are a variable's by their label, and which variable that is.
         self.sure: list[dict[int, Any]] = [{}, {}]
         for axis, labels in enumerate(self.labels):
+            is_whole = not names and (self.are_indices or len(labels) == variables.dim > len(ids[1 - axis]) > 0)
             for k, (own, label) in enumerate(zip(ids[axis], labels, strict=True)):
-                if own in known or isinstance(label, _Numbered) or (are_counted and split_prefix(label)[0]):
+                if is_whole or own in known or isinstance(label, _Numbered) or (are_counted and split_prefix(label)[0]):
                     self.sure[axis][k] = (axis, k) if own is None else own
         column_of = {own: j for j, own in self.sure[1].items()}
         self.pairs = {i: column_of[own] for i, own in self.sure[0].items() if own in column_of}
@@ -231,7 +237,8 @@ class _Search:
                 advice = f"It is {reading}: give each variable a row and a column, and the diagonal its ones"
                 variables.caution(argument, "sides", f"has {self.labels[axis][k]!r} on one side only. {advice}")
             lines = [own for own in lines if is_taken or not self._lone([own])]
-        is_ordered = not is_by_label or any(None not in axis for axis in zip(*lines, strict=True))
+        is_whole = [None not in axis for axis in zip(*lines, strict=True)]
+        is_ordered = not is_by_label or (all if self.are_indices else any)(is_whole)
         return self.matrix(lines, is_ordered and not (spare and self.kind.is_measure))
 
     def matrix(self, lines: list[Lines], is_ordered: bool = True) -> Matrix:
