@@ -145,10 +145,13 @@ def test_how_a_matrix_is_typed_changes_nothing(seed, tmp_path):
         (",M,SD,1,2\n1. a,3.1,.9,1,\n2. b,2.2,.8,.5,1\n3. c,4.0,.7,.2,.3", ["a", "b", "c"]),
         ("x,y,r\n1,5,.5\n1,10,.2\n5,10,.3", ["1", "5", "10"]),
         (",0.25,0.5,1\n0.25,—,.5,.2\n0.5,.5,—,.3\n1,.2,.3,—", ["0.25", "0.5", "1"]),
+        (",0.25,0.5,1\n\n0.25,1,.5,.2\n0.5,.5,1,.3\n1,.2,.3,1", ["0.25", "0.5", "1"]),
+        ("method,x,y,r\nPearson,a,b,.5\npearson.,a,c,.2\nKendall,b,c,.3", ["a", "b", "c"]),
+        (",ht,ms,ag,remark\na,1,.5,.2,fine\nb,.5,1,.3,good\nc,.2,.3,1,poor", ["a", "b", "c"]),
         ("Return,Risk,a,b,c\n.1,.2,1,,\n.2,.3,.5,1,\n.1,.1,.2,.3,1", ["a", "b", "c"]),
     ],
 )
-def test_numbers_among_the_labels(text, labels, tmp_path):
+def test_labels_are_told_from_what_is_round_them(text, labels, tmp_path):
     (tmp_path / "table.csv").write_text(text, encoding="utf-8")
     result = bc.nearest(tmp_path / "table.csv")
     assert list(result.columns) == labels

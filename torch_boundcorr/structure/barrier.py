@@ -36,10 +36,9 @@ class Barrier:
         if not (slack > 0).all():
             return np.inf
         try:
-            factor = np.linalg.cholesky(self.structure.matrix(point))
+            log_det = 2 * np.log(np.linalg.cholesky(self.structure.matrix(point)).diagonal()).sum()
         except np.linalg.LinAlgError:
             return np.inf
-        log_det = 2 * np.log(factor.diagonal()).sum()
         return float((self.cost * point).sum() - self.weight * log_det - np.log(slack).sum())
 
     def hessian(self, point: Array) -> Array:

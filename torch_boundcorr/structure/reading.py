@@ -71,11 +71,8 @@ def read_structure(
             "drop one of the two variables"
         )
     free = np.unique(leader[~known])
-    slot = np.full((dim, dim), len(free), dtype=np.int64)
-    base = np.eye(dim)
-    for cells in ((reader.rows, reader.columns), (reader.columns, reader.rows)):
-        slot[cells] = np.where(known, len(free), np.searchsorted(free, leader))
-        base[cells] = np.where(known, low, 0.0)
+    slot = reader.symmetric(np.where(known, len(free), np.searchsorted(free, leader)), len(free)).astype(np.int64)
+    base = reader.symmetric(np.where(known, low, 0.0))
     # Adding zero turns -0.0 into 0.0, so that equal structures have equal bytes.
     return Structure(slot, base + 0.0, low[free] + 0.0, high[free] + 0.0, reader.names)
 

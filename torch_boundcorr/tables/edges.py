@@ -32,11 +32,8 @@ def read_edges(variables: Any, edges: Any) -> tuple[EntryReader, Array]:
     reader = EntryReader(read_dim(variables if names is None else len(names)), names)
     if is_sequence(edges) and not hasattr(edges, "shape") and not _is_graph(edges):
         edges = list(edges)
-    pairs = _listed(edges, reader)
-    if pairs is not None:
-        is_joined = np.zeros(reader.size, dtype=bool)
-        is_joined[[reader.entry("edges", pair) for pair in pairs]] = True
-        return reader, is_joined
+    if (pairs := _listed(edges, reader)) is not None:
+        return reader, np.isin(np.arange(reader.size), [reader.entry("edges", pair) for pair in pairs])
     table = read_table("edges", _as_table(edges, reader), EDGE, reader)
     if names is None:
         reader = EntryReader(reader.dim, read_names(reader.dim, None, {"edges": table}))

@@ -84,7 +84,7 @@ def _is_header(grid: Grid, row: int, kind: Kind, variables: Variables) -> bool:
         return None not in counts and is_beyond and height >= len(labels) == (grid.classes[row:] > BLANK).any(0).sum()
     is_run = counts[0] in (0, 1, 2) and counts == list(range(counts[0] or 0, (counts[0] or 0) + len(counts)))
     # A matrix with a blank diagonal also has its first row down its side.
-    first = grid.classes[row : row + 2, :2]
+    first = grid.classes[row:][(grid.classes[row:] > EMPTY).any(1)][:2, :2]
     is_unlike = is_beyond or counts == [0, 1] or WORD in first[:, 0] or (first[1:, 1] > first[0, 0]).any()
     may_be_row = corner in variables or (not is_beyond and not is_empty(corner) and not keys & side)
     return (is_run or len(keys - side) <= 1 < len(keys)) and is_unlike and not may_be_row

@@ -1,6 +1,7 @@
 """Recognise a table whose rows are (variable, variable, value)."""
 
 import re
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,10 @@ def as_long_form(argument: str, grid: Grid, kind: Kind, variables: Variables) ->
         return None
     others = [j for j in used if j not in pair]
     column = _value_column(argument, header, others, classes == VALUE, kind, variables) if others else None
-    pairs = [tuple(map(_as_index, row) if grid.origin == "array" else row) for row in cells[:, pair]]
+    pairs = [tuple(row) for row in cells[:, pair]]
+    if grid.origin == "array":  # it holds its indices as floats
+        pairs = [tuple(int(k) if isinstance(k, float) and k.is_integer() else k for k in own) for own in pairs]
     return Pairs([(pair, cells[k, column] if others else None) for k, pair in enumerate(pairs)], grid.origin)
-
-
-def _as_index(label: Any) -> Any:
-    """An array of rows (i, j, value) holds its indices as floats."""
-    return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
 def _heads_variables(header: list[Any], cells: Array, kind: Kind, variables: Variables) -> bool:
@@ -81,12 +79,16 @@ def _named_columns(cells: Array, classes: Array, used: list[int], kind: Kind, va
     tried = used[:_COLUMNS_TRIED]
     known = [j for j in tried if np.mean([label in variables for label in cells[:_ROWS_TRIED, j]]) > 0.5]
     words = [j for j in tried if (classes[:_ROWS_TRIED, j] == WORD).mean() >= 0.5]
-    for j in [j for j in words if len(set(cells[:_ROWS_TRIED, j])) == 1 < len(cells) and j not in known]:
-        words = [k for k in words if k != j or len(words) < 3]  # one word throughout, as a method, names no variable
     if len(known) > 1 and (len({*used} - {*words}) <= 3 or set(known[:2]) <= set(words)):
         return known[:2]
     # With one column of variables and many others, it is a matrix that has some text in it.
-    return words[:2] if len(words) > 1 and kind.words is None and (not known or len(used) <= 4) else None
+    if len(words) < 2 or kind.words is not None or (known and len(used) > 4):
+        return None
+    # The variables' columns share labels, stand together, and vary, as one that names a method does not.
+    keys = {j: {key(cell) for cell in cells[:_ROWS_TRIED, j] if not is_empty(cell)} for j in words}
+    ranks = {(j, k): (bool(keys[j] & keys[k]), k == j + 1, len(keys[j] | keys[k])) for j, k in combinations(words, 2)}
+    best = max(ranks, key=ranks.__getitem__)
+    return list(best) if ranks[best][0] or not len(used) - len(words) >= len(keys[words[0]]) == len(cells) > 2 else None
 
 
 def _is_numbered(argument: str, cells: Array, used: list[int], header: Any, kind: Kind, variables: Variables) -> bool:

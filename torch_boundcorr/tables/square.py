@@ -132,7 +132,7 @@ class _Search:
         #: For each axis, the lines that are a variable's by their label, and which variable that is.
         self.sure: list[dict[int, Any]] = [{}, {}]
         for axis, labels in enumerate(self.labels):
-            is_whole = not names and (self.are_indices or len(labels) == variables.dim > len(ids[1 - axis]) > 0)
+            is_whole = not names and (self.are_indices or len(labels) == (variables.dim or 0) > len(ids[1 - axis]) > 0)
             for k, (own, label) in enumerate(zip(ids[axis], labels, strict=True)):
                 if is_whole or own in known or isinstance(label, _Numbered) or (are_counted and split_prefix(label)[0]):
                     self.sure[axis][k] = (axis, k) if own is None else own
