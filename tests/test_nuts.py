@@ -68,7 +68,7 @@ def test_the_demos_posterior_is_the_same_under_each_map():
         *((method, MOMENTS[k]) for method in ("sequential", "guarded") for k in (3, 6)),
     ],
 )
-@pytest.mark.thinned(5)
+@pytest.mark.thinned(7)
 def test_nuts_reproduces_the_reference_moments(method, case):
     mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), **effort(SHORT, LONG))
     assert_moments(correlations(mcmc.get_samples()["L"]), case, effective)
@@ -85,7 +85,7 @@ HARD_STARTS = {
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("arguments", HARD_STARTS.values(), ids=HARD_STARTS)
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(5)
 def test_nuts_starts_where_the_papers_map_cannot(arguments, dtype):
     torch.set_default_dtype(dtype)
     draws = run(NUTS(partial(prior_model, **arguments), max_tree_depth=2), draws=4, warmup=8).get_samples()["L"]
@@ -117,7 +117,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-@pytest.mark.thinned(7)
+@pytest.mark.thinned(11)
 def test_kernels_and_starts(kernel, method):
     # After a shorter warm-up, Pyro's step size can be too long to move, under any prior.
     draws = run(kernel(), data(), method, warmup=effort(50, 80)).get_samples()["L"]

@@ -11,7 +11,7 @@ import scipy.stats
 import torch
 from answers import log_likelihoods
 from numpy.testing import assert_allclose
-from structures import correlations
+from structures import correlations, effort
 from test_docs import ROOT, examples
 
 pytestmark = [pytest.mark.usefixtures("fresh_pyro"), pytest.mark.filterwarnings("ignore:this value lies")]
@@ -19,11 +19,11 @@ SET_UP, *RECIPES = examples(ROOT / "docs" / "recipes.md")
 BELOW = np.tril_indices(3, -1)
 
 
-def run(*numbers):
+def run(*numbers, until=None):
     torch.set_default_dtype(torch.float32)
     namespace = {}
     for example in (SET_UP, *(RECIPES[number] for number in numbers)):
-        exec(compile(example, "recipes.md", "exec"), namespace)
+        exec(compile(example.partition(until)[0] if until else example, "recipes.md", "exec"), namespace)
     return namespace
 
 
@@ -38,7 +38,7 @@ def test_every_recipe_is_held_here():
 
 
 def test_bayes_factors_agree_with_importance_sampling():
-    found, rng = run(0), np.random.default_rng(0)
+    found, rng = run(0, until=effort("log_bayes_factors =", None)), np.random.default_rng(0)
 
     def log_evidence(free):
         logs, is_valid = log_likelihoods(matrices(free), found["agreeable"].corr(), 40, rng)
@@ -49,7 +49,10 @@ def test_bayes_factors_agree_with_importance_sampling():
     expected -= log_evidence(cube)
     # The reference has an error of about 0.025, and so has each estimate of the guide's.
     assert_allclose(found["compared"].log_bayes_factor[:2], expected, atol=0.1)
-    assert_allclose(list(found["log_bayes_factors"].values()), expected, atol=0.17)
+    if "log_bayes_factors" in found:
+        assert_allclose(list(found["log_bayes_factors"].values()), expected, atol=0.17)
+    else:  # the quick form fits one guide more
+        assert_allclose(found["log_evidence"](lower=0.0) - found["unrestricted"], expected[0], atol=0.17)
 
 
 def test_the_centred_prior_is_normal_in_the_manuals_coordinates():

@@ -39,6 +39,7 @@ def assert_near(row, expected, error=0.0):
         ((0.5, 0.2, 0.3), 60, "a~b = c~a", 0.575),
     ],
 )
+@pytest.mark.thinned(2)
 def test_the_designs_bayes_factors(free, count, hypothesis, factor):
     result = bc.compare(table(*free), hypothesis, n=count, seed=0)
     assert list(result.index) == [hypothesis, "none of these"] and result.probability.sum() == pytest.approx(1)

@@ -33,7 +33,7 @@ def probit(answers):
 
 
 def test_nuts_finds_the_reference_means():
-    mcmc = MCMC(NUTS(probit, max_tree_depth=effort(3, 6)), effort(100, 1500), effort(60, 300), disable_progbar=True)
+    mcmc = MCMC(NUTS(probit, max_tree_depth=effort(3, 6)), effort(60, 1500), effort(40, 300), disable_progbar=True)
     mcmc.run(torch.tensor(PATTERNS.repeat(COUNTS, 0)))
     assert_mean(bc.free_correlations(mcmc.get_samples(group_by_chain=True)["L"], bc.bounded_corr_cholesky(3)), MEANS)
 

@@ -115,6 +115,7 @@ def test_data_loaders(start_method):
 
 
 @pytest.mark.parametrize("obstacle", ["sys.modules['numba'] = None", "os.environ['NUMBA_DISABLE_JIT'] = '1'"])
+@pytest.mark.thinned(2)
 def test_without_a_compiler_plain_torch_serves(obstacle):
     result = run_python(f"\n    import os, sys; {obstacle}" + RADIAL_CALL)
     assert result.stdout.strip() == "False" and not result.stderr

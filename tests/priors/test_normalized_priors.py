@@ -51,7 +51,7 @@ def test_the_density_integrates_to_one(law, arguments, concentration):
 
 
 @pytest.mark.parametrize("arguments", KINDS.values(), ids=KINDS)
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(4)
 def test_the_curve_agrees_with_direct_estimates_and_has_their_slope(arguments):
     concentration = torch.tensor([1.0, 2.2, 17.0, 100.0, 5000.0], requires_grad=True)
     value = prior(1.0, arguments).sample()

@@ -104,7 +104,7 @@ def small_structure(rng):
 
 def test_random_structures_agree_with_rejection_and_the_errors_are_honest():
     rng, scores = np.random.default_rng(0), []
-    for _ in range(effort(30, 300)):
+    for _ in range(effort(15, 300)):
         constraint, eta = small_structure(rng), rng.choice([1, 1.5, 4])
         (value, error), (expected, own_error) = (
             bc.log_normalizer(constraint, eta),

@@ -118,6 +118,7 @@ def test_statistics_round_a_matrix_are_left_out(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(120))
+@pytest.mark.thinned(3)
 def test_how_a_matrix_is_typed_changes_nothing(seed, tmp_path):
     rng = np.random.default_rng(seed)
     dim = int(rng.integers(3, 7))

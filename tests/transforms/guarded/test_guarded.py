@@ -107,7 +107,7 @@ def test_the_log_det_gives_the_reference_moments(case, shell, monkeypatch):
     assert_moments(correlations(transform(x)), case)
 
 
-DIM = effort(60, 300)
+DIM = effort(36, 300)
 STARTS = {
     "positive": {"lower": 0.0},
     "negative": {"upper": 0.0},
