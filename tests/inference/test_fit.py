@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 
 import arviz
@@ -112,7 +113,9 @@ def test_pyro_serves_without_the_extra_and_says_so_once(missing, monkeypatch, re
     assert torch.equal(fits[0].scales, fits[-1].scales) and torch.equal(state, torch.get_rng_state())
 
 
-def test_an_interrupt_stops_it(posterior):
+def test_an_interrupt_stops_it(posterior, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Timer(0.5, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         bc.fit(simulated(60, 8), 0.0, draws=1_000_000)

@@ -11,6 +11,7 @@ from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
 
 import torch_boundcorr as bc
+from torch_boundcorr.priors.sampling.chain import Chains
 from torch_boundcorr.transforms.guarded.plan import GuardedPlan
 
 SHELLS = {name: STRUCTURES[name] for name in ("unrestricted", "positive", "negative", "known", "toeplitz", "mixed")}
@@ -123,7 +124,8 @@ STARTS = {
 @pytest.mark.usefixtures("fresh_pyro")
 @pytest.mark.parametrize("arguments", STARTS.values(), ids=STARTS)
 @pytest.mark.thinned(2)
-def test_pyros_default_start_is_clear_of_the_shell(arguments):
+def test_pyros_default_start_is_clear_of_the_shell(arguments, monkeypatch):
+    monkeypatch.setattr(Chains, "num_sweeps", 1)  # Pyro keeps only the shape of its draws from the prior
     prior = bc.BoundedLKJCholesky(DIM, **arguments, method="guarded")
     transform = transform_to(prior.support)
     assert (headroom(transform, transform(4 * torch.rand(100, prior.support.num_free) - 2)) > 1e-3).all()
