@@ -7,6 +7,7 @@ import time
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -15,6 +16,7 @@ from pyro.ops.integrator import potential_grad
 from torch.distributions.transforms import CorrCholeskyTransform
 
 import torch_boundcorr as bc
+from torch_boundcorr.priors.sampling.chain import Chains
 
 from .timing import compare, gradient_task, ordinary_factors, pyro_task, set_up
 
@@ -68,12 +70,23 @@ def seconds_to_start(dim: int, structure: dict[str, Any], **options: Any) -> flo
     return time.perf_counter() - start
 
 
+def seconds_for_default(dim: int, structure: dict[str, Any]) -> float:
+    """With the centre already found. Long chains are not run to their end: one sweep stands for those of two draws."""
+    chains = Chains(bc.bounded_corr_cholesky(dim, **structure)._structure, np.ones(1), np.random.default_rng(0))
+    if chains.num_sweeps < 500:
+        return seconds_to_start(dim, structure)
+    start = time.perf_counter()
+    chains.run(sweeps=1)
+    return 2 * chains.num_sweeps * (time.perf_counter() - start)
+
+
 if __name__ == "__main__":
     set_up()
     print_ratios()
     print(f"\n| seconds to the first gradient | {' | '.join(structures(2))} |\n|---|---|---|---|---|")
     for dim in (100, 300):
-        cells = (f"{seconds_to_start(dim, structure, **CENTRE):.1f}" for structure in structures(dim).values())
+        cases = structures(dim).values()
+        cells = (f"{seconds_to_start(dim, structure, **CENTRE):.1f}" for structure in cases)
         print(f"| dim {dim}, `init_to_centre` | {' | '.join(cells)} |", flush=True)
-        default = seconds_to_start(dim, {"lower": 2e-9})
-        print(f"| dim {dim}, Pyro's default | {default:.1f} | | | |", flush=True)
+        cells = (f"{seconds_for_default(dim, structure):.1f}" for structure in cases)
+        print(f"| dim {dim}, Pyro's default adds | {' | '.join(cells)} |", flush=True)

@@ -14,8 +14,8 @@ __all__ = ["init_to_centre"]
 def init_to_centre(site: dict[str, Any] | None = None, *, fallback: Callable[..., Any] | None = None) -> Any:
     """A Pyro init strategy that starts each restricted matrix at its structure's centre, and makes no draw.
 
-    Pyro's own strategies draw from the prior, which takes seconds from about 100 variables. So does its count of
-    the plates, unless it is given ``max_plate_nesting``.
+    Pyro's own strategies draw from the prior, which takes seconds from about 100 variables, and far longer with
+    many ties. So does its count of the plates, unless it is given ``max_plate_nesting``.
 
     Args:
         site: Pyro supplies it.
