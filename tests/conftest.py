@@ -33,7 +33,8 @@ def pytest_sessionstart(session):
 
 @pytest.fixture(autouse=True)
 def seeded_float64():
-    """Every test starts from the same state: float64, one thread, and a fixed seed."""
+    """Every test starts from the same state: float64, one thread, validation on, and a fixed seed."""
+    torch.distributions.Distribution.set_default_validate_args(True)  # a process's first torch.compile turns it off
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     torch.manual_seed(0)
