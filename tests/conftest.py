@@ -11,24 +11,27 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 COMPILE = """
     import sys, torch, structures, torch_boundcorr as bc
+    from torch_boundcorr.data.reading import Request, read_data
     from torch_boundcorr.inference.model import Model, Whitening
-    from torch_boundcorr.inference.reading import read_data
     for name in sys.argv[1].split():
         transform = structures.MAPS[name](bc.bounded_corr_cholesky(**structures.MIXED))
         x = torch.zeros(4, requires_grad=True)
         transform.log_abs_det_jacobian(x, transform(x)).backward()
-        for ordinal in [False, True] * (name != "radial"):
-            data = read_data(torch.randn(20, 4).mul(2).round(), None, None, ordinal)
-            model = Model(data, transform.codomain._structure, None, name)
-            model.density(Whitening.about(model.start()))
+        transform._steps()
+    if name == "sequential":
+        rows = torch.randn(20, 4).mul(2).round()
+        gaps = rows.masked_fill(torch.eye(20, 4) > 0, torch.nan)
+        for rows, ordinal in ((rows, False), (gaps, False), (rows, True)):
+            model = Model(read_data(rows, Request(ordinal=ordinal)), transform.codomain._structure, None, name)
+            model.density(Whitening.about(model.start())), model.density(model.whitening_about(model.start()))
 """
 
 
 def pytest_sessionstart(session):
-    """Compile the kernels before any worker starts, each map in a process of its own. Workers load the cache."""
+    """Compile the kernels before any worker starts, in two processes. Workers load the cache."""
     if getattr(session.config.option, "numprocesses", None) and not hasattr(session.config, "workerinput"):
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(partial(run_python, COMPILE), ["entropic radial", "guarded sequential"]))
+            list(pool.map(partial(run_python, COMPILE), ["entropic radial guarded", "sequential"]))
 
 
 @pytest.fixture(autouse=True)

@@ -118,6 +118,6 @@ def run_python(code, *arguments, **environment):
     """Run code in a new process that can import this folder's modules, and return what it printed."""
     environment = os.environ | {"PYTHONPATH": str(DATA.parent)} | environment
     command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
-    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400, check=False)
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
     return result

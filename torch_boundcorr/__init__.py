@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import nn, patterns
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
 from .convex import complete, feasible_range, nearest
-from .inference.comparing import compare
+from .hypotheses.comparing import compare
 from .inference.fitting import fit
 from .inference.ordinal import observe_ordinal
 from .inference.posterior import Posterior

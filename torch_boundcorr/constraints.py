@@ -30,6 +30,8 @@ __all__ = [
 ]
 
 _Kind = TypeVar("_Kind", bound="StructuredConstraint")
+# `transforms.registry` gives each its maps.
+_METHODS = ("auto", "sequential", "entropic", "guarded", "radial")
 
 
 class StructuredConstraint(Constraint):
@@ -46,10 +48,8 @@ class StructuredConstraint(Constraint):
     _method: str
 
     def __init__(self, structure: Structure, method: str) -> None:
-        from .transforms import METHODS  # the maps import this module
-
-        if not isinstance(method, str) or method not in METHODS:
-            raise ValueError(f"method must be one of {tuple(METHODS)}, but is {method!r}")
+        if not isinstance(method, str) or method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, but is {method!r}")
         vars(self).update(_structure=structure, _method=method, _tensors=tensors_of(structure))
 
     @property

@@ -18,7 +18,7 @@ from .priors.argument_order import check_second_argument
 from .priors.normalizer import normalizer_of
 from .priors.normalizer.latent import log_normalizer_of_tensor
 from .priors.sampling import sample_factors
-from .priors.site_checks import check_support, earlier_latents, watch_concentration
+from .site_checks import check_support, earlier_latents, watch_concentration
 from .structure import Entries, Groups, Names, Structure
 from .structure.symmetry import is_symmetric
 from .support.dtypes import narrowed, result_dtype

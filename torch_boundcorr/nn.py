@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -54,7 +55,7 @@ class _MappedModule(torch.nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         """torch calls this before it loads the submodules, so a refusal leaves their weights as they were."""
-        saved = json.loads(bytes(state.to(torch.uint8).tolist()))
+        saved = _read_label(state)
         require_known_format(saved)
         arguments: dict[str, Any] = saved["structure"]
         for name in ("lower", "upper", "fixed"):
@@ -72,6 +73,18 @@ class _MappedModule(torch.nn.Module):
                 f"this state dict was saved for another map, method={saved['map']!r}, "
                 f"and its weights would mean something else under method={self.method!r}"
             )
+
+
+def _read_label(state: Tensor) -> dict[str, Any]:
+    """An average of checkpoints leaves the bytes as floats, or spoils them if it sums them as bytes."""
+    with suppress(ValueError):
+        saved = json.loads(bytes(state.double().round().long().tolist()))
+        if isinstance(saved, dict):
+            return saved
+    raise ValueError(
+        "this state dict's '_extra_state' cannot be read. It is text that says which structure and map the weights "
+        "belong to, and arithmetic spoils it. To average checkpoints, copy that entry from one of them"
+    )
 
 
 class _Head(_MappedModule):

@@ -41,7 +41,7 @@ def log_likelihoods(candidates, sample, count, rng):
 def assert_mean(draws, expected, error=0.0):
     """Within 4.5 Monte Carlo errors. The axes are (chain, draw, quantity)."""
     draws = np.asarray(draws)
-    variance = draws.var((0, 1)) / diagnostics(draws)[0] + error**2
+    variance = draws.var((0, 1)) / diagnostics(draws).effective + error**2
     assert (abs(draws.mean((0, 1)) - expected) < 4.5 * np.sqrt(variance)).all(), (draws.mean((0, 1)), expected)
 
 

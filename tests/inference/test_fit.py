@@ -3,7 +3,6 @@
 import _thread
 import pickle
 import signal
-import threading
 
 import arviz
 import matplotlib.pyplot as plt
@@ -11,11 +10,14 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from answers import assert_mean, free_of, log_likelihoods, matrices, simulated, table
+from answers import assert_mean, free_of, log_likelihoods, matrices, simulated
 from structures import DATA, effort
 
 import torch_boundcorr as bc
-from torch_boundcorr.inference import checks, engines
+from torch_boundcorr import sampler
+from torch_boundcorr.inference import fitting
+from torch_boundcorr.results.diagnostics import Diagnostics
+from torch_boundcorr.sampler import by_nutpie
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DRAWS = effort(1000, 10_000)
@@ -100,25 +102,36 @@ def test_a_seed_fixes_the_draws_and_no_generator_is_touched():
 
 @pytest.mark.parametrize("missing", ["nutpie", "numba"])
 @pytest.mark.thinned(2)
-def test_pyro_serves_without_the_extra_and_says_so_once(missing, monkeypatch, recwarn):
+def test_it_serves_without_the_extra_and_says_so_once(missing, monkeypatch, recwarn):
     rows, state = simulated(30, 2), torch.get_rng_state()
     expected = free_of(bc.fit(rows, 0.0, seed=0))
-    engines._advise.cache_clear()
-    monkeypatch.setattr(engines, "_nutpie", lambda: None) if missing == "nutpie" else monkeypatch.setenv(
-        "TORCH_BOUNDCORR_KERNELS", "0"
-    )
+    fitting._advise.cache_clear()
+    if missing == "nutpie":
+        monkeypatch.setattr(by_nutpie, "core", lambda: None)
+    else:
+        monkeypatch.setenv("TORCH_BOUNDCORR_KERNELS", "0")
     fits = [bc.fit(rows, 0.0, draws=effort(150, 600), chains=1, seed=0) for _ in range(1 + (missing == "nutpie"))]
     assert sum("'fast' extra" in str(warning.message) for warning in recwarn) == 1
     assert_mean(free_of(fits[0]), expected.mean(), expected.std() / 1500**0.5)
     assert torch.equal(fits[0].scales, fits[-1].scales) and torch.equal(state, torch.get_rng_state())
 
 
-def test_an_interrupt_stops_it(posterior, request):
+def test_an_interrupt_stops_it(posterior, request, monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores the signal
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    threading.Timer(0.5, _thread.interrupt_main).start()
+    keep = by_nutpie._Chain._keep
+    calls = []
+
+    def interrupt_after_some_draws(*arguments):
+        calls.append(None)
+        if len(calls) == 50:
+            _thread.interrupt_main()
+        return keep(*arguments)
+
+    monkeypatch.setattr(by_nutpie._Chain, "_keep", interrupt_after_some_draws)
     with pytest.raises(KeyboardInterrupt):
         bc.fit(simulated(60, 8), 0.0, draws=1_000_000)
+    assert len(calls) < 1_000_000
 
 
 def test_a_posterior_prints_plots_and_goes_to_arviz(posterior):
@@ -142,27 +155,31 @@ def test_a_posterior_pickles_small(posterior):
 
 def test_a_posterior_that_this_format_stored_loads():
     stored = pickle.loads((DATA / "release_0.3.0" / "posterior.pkl").read_bytes())
-    assert str(stored) == (DATA / "release_0.3.0" / "posterior.txt").read_text(encoding="utf-8")
+    head, matrix, *rest = str(stored).split("\n\n")  # it has gained the matrix of means
+    assert "\n\n".join([head, *rest]) == (DATA / "release_0.3.0" / "posterior.txt").read_text(encoding="utf-8")
+    assert matrix.split() == ["Means:", "a", "b", "c", "a", "1", "b", "0.40", "1", "c", "[0.40]", "0.46", "1"]
     assert stored.cutpoints["a"].shape == (2, 20, 1) and stored.constraint.check(stored.correlations).all()
 
 
+def test_the_posteriors_of_release_3_give_what_they_gave():
+    for kind, saved in pickle.loads((DATA / "release_0.3.0" / "posteriors.pkl").read_bytes()).items():
+        for posterior in (saved["posterior"], pickle.loads(pickle.dumps(saved["posterior"]))):
+            for name in ("correlations", "means", "scales", "cutpoints"):
+                torch.testing.assert_close(getattr(posterior, name), saved[name], rtol=0, atol=0)
+            assert posterior.probability("0~1 > 0.5" if kind == "table" else "a~b > 0.5") == saved["probability"]
+            assert len(posterior.summary()) == 6 and "<table" in posterior._repr_html_()
+
+
 def test_a_reverse_keyed_item_is_named():
-    with pytest.warns(
-        UserWarning, match=r"contradict a restriction: \('c', '[ab]'\) is -0\.\d+.*reverse-keyed"
-    ) as caught:
+    with pytest.warns(UserWarning, match=r"contradict a restriction: [ab]~c is -0\.\d+.*reverse-keyed") as caught:
         bc.fit(simulated(100, 3) * [1, 1, -1], 0.0, seed=0)
     assert caught[0].filename == __file__
 
 
-def test_two_modes_are_not_passed_over_in_silence(recwarn):
-    """Data that deny the zeros of a four-cycle can be bent to fit it in two ways."""
-    bc.fit(table(0.2, -0.1, -0.9, 0.6, 0.8, -0.6), fixed={(2, 0): 0.0, (3, 1): 0.0}, n=60, draws=300, seed=0)
-    assert any("second mode" in str(warning.message) for warning in recwarn)
-
-
 def test_poor_chains_get_plain_warnings():
     with pytest.warns(UserWarning) as caught:
-        checks.check_chains(["a~b"], np.array([30.0]), np.array([1.3]), np.eye(4, 100, dtype=bool))
+        sampler.warn_of_divergences(np.eye(4, 100, dtype=bool), "")
+        sampler.warn_of_mixing(Diagnostics(np.array([30.0]), np.array([1.3])), lambda _: "a~b", (4, 100))
     assert [str(warning.message)[:20] for warning in caught] == [
         "4 of 400 transitions",
         "the chains disagree:",

@@ -135,6 +135,6 @@ def test_a_cell_that_is_missing_because_another_is_high():
 def test_a_pair_that_is_never_seen_together():
     rows = simulated(200, 3)
     rows.loc[:99, "b"] = rows.loc[100:, "c"] = np.nan
-    with pytest.warns(UserWarning, match=r"no row has both values of \('c', 'b'\)"):
+    with pytest.warns(UserWarning, match=r"no row has both values of b~c"):
         spreads = free_of(bc.fit(rows, seed=0)).std((0, 1))
     assert spreads[2] > 3 * spreads[:2].max()

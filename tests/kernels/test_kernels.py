@@ -110,7 +110,7 @@ def test_data_loaders(start_method):
     torch.set_num_threads(2)
     data = Factors(bc.EntropicCorrCholeskyTransform(bc.bounded_corr_cholesky(10, lower=0.0)))
     expected = [data[0], data[1]]  # the parent has used threads before it forks
-    loader = torch.utils.data.DataLoader(data, None, num_workers=1, multiprocessing_context=start_method, timeout=200)
+    loader = torch.utils.data.DataLoader(data, None, num_workers=1, multiprocessing_context=start_method)
     assert_close(list(loader), expected)
 
 

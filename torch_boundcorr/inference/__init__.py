@@ -1,1 +1,1 @@
-"""From data to an answer: `fit`, its `Posterior`, `compare`, and the likelihoods that they stand on."""
+"""The model of `fit`, how it is sampled, and the `Posterior` that results."""

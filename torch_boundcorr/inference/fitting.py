@@ -2,24 +2,38 @@
 
 import math
 import numbers
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..constraints import bounded_corr_matrix
+from .. import kernels
+from ..constraints import BoundedCorrMatrix, bounded_corr_matrix
+from ..data.conflicts import check_conflicts
+from ..data.reading import read_data
+from ..data.request import Request
+from ..sampler import has_nutpie, warn_of_divergences, warn_of_mixing
 from ..structure import Entries, Groups, Names
 from ..support.internals import making_constants
+from ..support.messages import warn
 from ..support.sizes import read_integer
-from .checks import check_chains, check_data
+from ..support.threads import one_thread
 from .model import Model
 from .posterior import Posterior
-from .reading import read_data
+from .record import Record
 from .sampling import Run, sample
 
-__all__ = ["fit", "generator", "read_concentration"]
+__all__ = ["advise_on_speed", "fit", "generator", "isolated", "read_concentration"]
 
 _MAX_STORED = 2**30
+_ON_PYRO = "on Pyro's NUTS"
+_IF_DIVERGED = (
+    "It reaches matrices that are all but singular. Try fewer variables, looser restrictions, or a larger concentration"
+)
 
 
 def fit(
@@ -30,8 +44,12 @@ def fit(
     fixed: Entries = None,
     groups: Groups = None,
     names: Names = None,
-    n: int | None = None,
+    n: float | None = None,
     ordinal: Any = None,
+    controls: Any = None,
+    within: Any = None,
+    ranks: bool = False,
+    missing: Any = None,
     concentration: float | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -39,20 +57,25 @@ def fit(
 ) -> Posterior:
     """The posterior of the correlations in some data, which may be bounded, known or tied.
 
-    Rows are multivariate normal, with flat priors on the means and log scales. An ordinal column is a standard normal
-    score that is cut at cutpoints. Missing cells are taken as missing at random.
+    Rows are independent and multivariate normal, with flat priors on the means and log scales. An ordinal column is
+    a standard normal score that is cut at cutpoints. Missing cells are taken as missing at random.
 
     Args:
-        data: A row for each case: a pandas or polars frame, an array, a tensor, or the path of a CSV, TSV or xlsx
-            file. With ``n``, a table of correlations or covariances.
+        data: A row for each case: a pandas or polars frame, an array, a tensor, or the path of a CSV, TSV, Excel,
+            parquet, SPSS or Stata file. With ``n``, a table of correlations or covariances.
         lower: Lower bounds, as for `bounded_corr_cholesky`. Pairs may use the columns' names.
         upper: Upper bounds, likewise.
         fixed: Known correlations, likewise.
         groups: Equal correlations, likewise.
-        names: The columns to use, in order. For data without names, the names of all its columns.
-        n: The number of cases behind a table of correlations or covariances.
-        ordinal: The names of the ordinal columns, or True for all. Booleans, ordered categoricals and columns with
-            two values are ordinal anyway, unless this is False.
+        names: The columns to use, in order, by name or by position. By default, all that can be variables. For data
+            without names, it may name all the columns.
+        n: The number of cases behind a table of correlations or covariances. It may be fractional.
+        ordinal: The names of the ordinal columns, True for all, or a dict that gives each one's words from low to
+            high. Booleans, ordered categoricals and columns with two values are ordinal anyway, unless this is False.
+        controls: Columns whose effects are taken out: numbers by a slope, and text or categoricals by their levels.
+        within: A column of people, sites or the like. The correlations are then those within them.
+        ranks: True to use the normal scores of each continuous column's ranks, which gives a Gaussian copula.
+        missing: A code that stands for a missing cell, a list of codes, or a dict of them by column.
         concentration: η, to use LKJ(η) in place of the prior of `diffuse_log_prob`.
         draws: The number of draws to keep from each chain.
         chains: The number of chains.
@@ -63,22 +86,34 @@ def fit(
         InfeasibleStructureError: If no positive-definite matrix fits the restrictions.
 
     Warns:
-        UserWarning: If the chains cannot be trusted, or the data plainly contradict a restriction.
+        UserWarning: If something was left out or guessed, the rows do not fit the model, the data plainly contradict
+            a restriction, or the chains cannot be trusted.
     """
     draws, chains, rng = read_integer("draws", draws, 1), read_integer("chains", chains, 1), generator(seed)
     concentration = None if concentration is None else read_concentration(concentration)
-    with making_constants(), torch.device("cpu"), torch.no_grad():
-        table = read_data(data, names, n, ordinal)
+    request = Request(names, n, ordinal, controls, within, ranks, missing)
+    _require_ties(groups)
+    with isolated():
+        table = read_data(data, request)
         constraint = bounded_corr_matrix(table.dim, lower, upper, fixed=fixed, groups=groups, names=table.names)
-        if (stored := draws * chains * (constraint.num_free + 2 * table.dim)) > _MAX_STORED:
+        model = Model(table, constraint._structure, concentration)
+        if (stored := draws * chains * model.size) > _MAX_STORED:
             raise ValueError(
                 f"{chains} chains of {draws:,} draws would hold {stored:,} numbers, above the limit of {_MAX_STORED:,}"
             )
-        check_data(table, constraint._structure)
-        run = sample(Model(table, constraint._structure, concentration), draws, chains, rng)
-        posterior = Posterior._of(constraint=constraint, concentration=concentration, **_stored(run, rng))
-    check_chains(posterior._labels(), posterior._diagnostics[0], posterior._diagnostics[1], run.diverging)
-    return posterior
+        check_conflicts(table, constraint._structure)
+        advise_on_speed()
+        record = _record_of(sample(model, draws, chains, rng), constraint, rng)
+    warn_of_divergences(record.diverging, _IF_DIVERGED)
+    warn_of_mixing(record.diagnostics, record.pair_name, record.diverging.shape)
+    return Posterior._of(record)
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """Work on the CPU and on one thread, whatever mode torch is in."""
+    with making_constants(), torch.device("cpu"), torch.no_grad(), one_thread():
+        yield
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -92,28 +127,59 @@ def read_concentration(concentration: Any) -> float:
     return float(number)
 
 
-def _stored(run: Run, rng: np.random.Generator) -> dict[str, Any]:
-    """The draws in the data's own units. Means that were integrated out are drawn now."""
-    model, data, points = run.model, run.model.data, run.points()
-    _, log_scales, own_means, steps = np.split(points, np.cumsum(model.sizes)[:-1], axis=-1)
-    scales, means = np.ones((*points.shape[:2], data.dim)), np.zeros((*points.shape[:2], data.dim))
-    scales[..., model.continuous], free, errors = np.exp(log_scales), [], []
-    for factor in run.factors(points):
-        free.append(model.transform._tensors.mean(factor @ factor.mT))
-        errors.append((factor.numpy() @ rng.standard_normal((len(factor), data.dim, 1)))[..., 0])
-    if own_means.size:
-        means[..., model.continuous] = own_means
-    elif not data.categories:
-        means = scales * np.concatenate(errors).reshape(scales.shape) / math.sqrt(data.count)
-    cutpoints = model.cutpoints(torch.from_numpy(steps))
-    return {
-        "free": torch.cat(free).reshape(*points.shape[:2], model.sizes[0]),
-        "means": None if data.centre is None else torch.from_numpy(data.centre + data.spread * means),
-        "scales": torch.from_numpy(data.spread * scales),
-        "cutpoints": dict(zip(data.categories, cutpoints, strict=True)),
-        "categories": {j: tuple(map(str, labels)) for j, labels in data.categories.items()},
-        "diverging": torch.from_numpy(run.diverging),
-        "steps": torch.from_numpy(run.steps),
-        "rows": data.count,
-        "missing": data.missing,
-    }
+def _require_ties(groups: Any) -> None:
+    """A string may be the path of a table of ties. Any other is taken for the name of a column."""
+    name = groups[0] if isinstance(groups, (list, tuple)) and len(groups) == 1 else groups
+    if isinstance(name, str) and not os.path.isfile(os.path.expanduser(name)):
+        raise ValueError(
+            f"groups= ties correlations equal, but is {groups!r}, which is neither pairs nor the path of a file. "
+            f"For the correlations within each value of a column, pass within={name!r}"
+        )
+
+
+def advise_on_speed() -> None:
+    if not (kernels.can_serve() and has_nutpie()):
+        _advise(has_nutpie())
+
+
+@cache
+def _advise(lacks_only_kernels: bool) -> None:
+    """Being cached, it speaks once."""
+    warn(
+        f"this runs {'in plain torch' if lacks_only_kernels else _ON_PYRO}, one chain after another. With "
+        "nutpie and Numba it would be some 100 times as fast: install the 'fast' extra of torch_boundcorr, on Python "
+        "3.11 or later"
+    )
+
+
+def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator) -> Record:
+    """The draws in the data's own units."""
+    model, data = run.model, run.model.data
+    free, means, scales, steps = [], [], [], []
+    for parts, factors in run.chunks():
+        scale, mean = np.ones((len(factors), data.dim)), np.zeros((len(factors), data.dim))
+        scale[:, data.continuous] = parts.log_scales.exp().numpy()
+        if model.sizes.means:
+            mean[:, data.continuous] = parts.means.numpy()
+        elif not data.categories:  # they were integrated out, so they are drawn now
+            errors = np.einsum("bij,bj->bi", factors.numpy(), rng.standard_normal(mean.shape))
+            mean = scale * errors / math.sqrt(data.count)
+        free.append(run.free_of(factors))
+        means.append(mean)
+        scales.append(scale)
+        steps.append(parts.steps.numpy().copy())
+    cutpoints = model.cutpoints(torch.from_numpy(run.by_chain(steps)))
+    return Record(
+        constraint=constraint,
+        concentration=model.concentration,
+        free=run.by_chain(free),
+        means=None if data.centre is None else data.centre + data.spread * run.by_chain(means),
+        scales=data.spread * run.by_chain(scales),
+        cutpoints={j: cuts.numpy() for j, cuts in zip(data.categories, cutpoints, strict=True)},
+        categories={j: tuple(map(str, labels)) for j, labels in data.categories.items()},
+        diverging=run.chains.diverging,
+        steps=run.chains.steps,
+        rows=data.count,
+        missing=data.missing,
+        account=data.account,
+    )

@@ -1,12 +1,8 @@
-"""The model of `fit`. Its Pyro form is the definition, and the compiled form is the same function.
-
-A point holds the map's coordinates, the log scales, the means, the cutpoints' steps and the latents, in that order.
-Means are there only if they cannot be integrated out.
-"""
+"""The model of `fit`: its parameters, where to start, and its density in plain torch or compiled."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,14 +11,30 @@ from torch.distributions import biject_to
 
 from .. import kernels
 from ..constraints import BoundedCorrCholesky
+from ..data.forms import Data
 from ..priors.diffuse import diffuse_log_prob, rest_powers
+from ..sampler import Density
 from ..structure import Structure, centre_eigenvalue, pull_inside
 from ..support.dtypes import Array
-from .data import Cells, Data, Summary
-from .ordinal import walk
-from .whitening import Density, Whitening
+from .likelihoods import cluster_correction, normal_likelihood, ordinal_likelihood
+from .whitening import AxisMetric, Whitening, factor_metric
 
-__all__ = ["Model"]
+__all__ = ["Model", "Parts"]
+
+
+class Parts(NamedTuple):
+    """The parts of a point in their order, or their sizes. All but the first are called the margins."""
+
+    #: The map's coordinates.
+    x: Any
+    #: Those of the continuous variables. Means are there only if they cannot be integrated out, and so are slopes.
+    log_scales: Any
+    means: Any
+    #: By control, and then by variable.
+    slopes: Any
+    #: Each ordinal column's first cutpoint, and the logs of its gaps.
+    steps: Any
+    latents: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,153 +59,185 @@ class Model:
 
     @property
     def rows(self) -> int:
-        """How many the least observed column has."""
-        return int(self.data.overlaps.diagonal().min())
+        """How many inform the least observed column."""
+        return round(self.data.effective.diagonal().min())
 
     @cached_property
-    def continuous(self) -> list[int]:
-        return [j for j in range(self.data.dim if self.data.count else 0) if j not in self.data.categories]
+    def sizes(self) -> Parts:
+        data = self.data
+        num_scales = len(data.continuous) if data.count else 0
+        has_means = bool(data.categories or data.missing) and data.clusters is None
+        return Parts(
+            x=self.structure.num_free,
+            log_scales=num_scales,
+            means=num_scales if has_means else 0,
+            slopes=data.dim * data.num_slopes,
+            steps=sum(len(labels) - 1 for labels in data.categories.values()),
+            latents=int(data.cells.latent.max(initial=-1)) + 1 if data.categories else 0,
+        )
 
-    @cached_property
-    def sizes(self) -> list[int]:
-        """Of a point's parts, but for the latents."""
-        has_means = bool(self.data.categories or self.data.missing)
-        steps = sum(len(labels) - 1 for labels in self.data.categories.values())
-        return [self.structure.num_free, len(self.continuous), has_means * len(self.continuous), steps]
+    @property
+    def size(self) -> int:
+        """That of a point without its latents."""
+        return sum(self.sizes) - self.sizes.latents
 
-    @cached_property
-    def cells(self) -> Cells:
-        ordinal, values = list(self.data.categories), self.data.values.T
-        counts = np.array([len(self.data.categories[j]) - 1 for j in ordinal])
-        codes, firsts = values[ordinal], 2 + (counts.cumsum() - counts)[:, None]
-        below = np.where(codes > 0, firsts + codes - 1, 0).astype(np.uint32)
-        above = np.where(codes < counts[:, None], firsts + codes, 1).astype(np.uint32)
-        # No later cell depends on the last one.
-        has_latent = np.vstack([np.isnan(values[self.continuous]), np.ones(codes.shape, bool)])
-        has_latent[-1] = False
-        latent = np.where(has_latent, has_latent.cumsum().reshape(has_latent.shape) - 1, -1)
-        arrays = values[self.continuous], below, above, latent, np.isin(np.arange(counts.sum()), firsts - 2)
-        return Cells(np.array(self.continuous + ordinal), *map(np.ascontiguousarray, arrays))
-
-    @cached_property
-    def num_latents(self) -> int:
-        return int(self.cells.latent.max(initial=-1)) + 1 if self.data.categories else 0
+    def split(self, points: Tensor) -> Parts:
+        """The points may lack their latents."""
+        return Parts(*points.split(self.sizes._replace(latents=points.shape[-1] - self.size), -1))
 
     def cutpoints(self, steps: Tensor) -> list[Tensor]:
-        """Each ordinal column's, from its first cutpoint and the logs of its gaps."""
-        parts = steps.split([len(labels) - 1 for labels in self.data.categories.values()], -1) if self.sizes[3] else ()
-        return [torch.cat([part[..., :1], part[..., 1:].exp()], -1).cumsum(-1) for part in parts]
+        """Those of each ordinal column."""
+        counts = [len(labels) - 1 for labels in self.data.categories.values()]
+        columns = steps.split(counts, -1) if counts else ()
+        return [torch.cat([own[..., :1], own[..., 1:].exp()], -1).cumsum(-1) for own in columns]
 
     def start(self) -> Array:
         """A point near the sample's own values, without the latents."""
+        return self.points_near(self.data.correlations[None])[0]
+
+    def points_near(self, matrices: Array) -> Array:
+        """For each of some symmetric matrices, a point whose matrix is near it, with the sample's own margins."""
         structure, data, tensors = self.structure, self.data, self.transform._tensors
-        margin = np.minimum((structure.upper - structure.lower) / 4, 0.5 / np.sqrt(data.count + 1))
-        free = structure.mean(data.correlations).clip(
-            structure.lower + margin * (structure.lower > -1), structure.upper - margin * (structure.upper < 1)
-        )
-        least = np.linalg.eigvalsh(data.correlations)[0]
-        is_plain = least > 0 and data.count > 2 * data.dim and not data.categories
-        floor = min(least if is_plain else 0.1, centre_eigenvalue(structure) / 2)
-        matrix = pull_inside(torch.from_numpy(structure.matrix(free)), tensors.matrix(tensors.centre), floor)
-        steps = [np.zeros(sum(self.sizes[1:3]))]
-        for j, labels in data.categories.items():
-            counts = (data.values[:, j, None] == np.arange(len(labels))).sum(0) + 0.5
+        room = np.minimum((structure.upper - structure.lower) / 4, 0.5 / np.sqrt(data.count + 1))
+        lower = np.where(structure.lower > -1, structure.lower + room, -1)
+        upper = np.where(structure.upper < 1, structure.upper - room, 1)
+        free = np.stack([structure.mean(matrix).clip(lower, upper) for matrix in matrices])
+        floor = min(self._likely_eigenvalue(), centre_eigenvalue(structure) / 2)
+        inside = pull_inside(torch.from_numpy(structure.matrix(free)), tensors.matrix(tensors.centre), floor)
+        x = self.transform._unchecked_inverse(torch.linalg.cholesky(inside), like=inside).numpy()
+        return np.hstack([x, np.tile(self._start_of_margins(), (len(x), 1))])
+
+    def _likely_eigenvalue(self) -> float:
+        """The least one of the posterior's matrices, roughly. The sample's own counts only with many rows."""
+        least = np.linalg.eigvalsh(self.data.correlations)[0]
+        is_telling = least > 0 and self.data.count - self.data.spent > 2 * self.data.dim and not self.data.categories
+        return least if is_telling else 0.1
+
+    def _start_of_margins(self) -> Array:
+        """The data are standardised, so only the cutpoints start away from 0."""
+        parts = [np.zeros(self.sizes.log_scales + self.sizes.means + self.sizes.slopes)]
+        for j, labels in self.data.categories.items():
+            counts = (self.data.values[:, j, None] == np.arange(len(labels))).sum(0) + 0.5
             cuts = torch.special.ndtri(torch.from_numpy(counts.cumsum()[:-1] / counts.sum())).numpy()
-            steps += [cuts[:1], np.log(np.diff(cuts))]
-        x = self.transform._unchecked_inverse(torch.linalg.cholesky(matrix), like=matrix)
-        return np.concatenate([x.numpy(), *steps])
+            parts += [cuts[:1], np.log(np.diff(cuts))]
+        return np.concatenate(parts)
+
+    def factor_at(self, point: Array) -> Array:
+        return self.transform(torch.from_numpy(point[: self.sizes.x])).numpy()
+
+    def whitening_about(self, point: Array) -> Whitening:
+        """By the normal model's metric, where the map and the data allow it."""
+        data, sizes = self.data, self.sizes
+        if self.method == "entropic" or not data.count:
+            return Whitening.about(point)
+        scale = np.full(self.size, (self.rows + data.dim / 2) ** -0.5)
+        scale[sizes.x : sizes.x + sizes.log_scales] /= np.sqrt(2)
+        num_vectors = 0 if data.categories else (sizes.means + sizes.slopes) // data.dim
+        metric = factor_metric(self.transform, self.factor_at(point), data.continuous, scale, num_vectors)
+        return Whitening(point, metric)
 
     def density(self, whitening: Whitening) -> Density:
-        """In the whitened coordinates."""
+        """In the whitened coordinates, followed by the latents."""
         if not kernels.can_serve():
-            return lambda u: self._pyro_density(whitening, u)
-        from .kernels.density import Prior, compiled_density
+            return partial(self.plain_density, whitening)
+        from ..kernels.native import Step
+        from .kernels import whitening as metrics
+        from .kernels.density import compiled_density
 
-        dim, form = self.data.dim, rest_powers(self.structure) if self.concentration is None else None
-        is_wishart = self.concentration is None and form is None
-        powers = np.arange(dim - 1.0, -1, -1) + 2 * ((self.concentration or 1) - 1) - 2 * (dim + 1) * is_wishart
-        orders = np.array(self.orders, dtype=np.int64).reshape(-1, 4)
-        prior = Prior(powers, is_wishart, np.empty((0, 0)) if form is None else form, orders, self.stiffness)
-        data = self.data.summary or self.cells
-        return compiled_density(self.method, self.transform._plan, prior, data, whitening)
-
-    def _pyro_density(self, whitening: Whitening, u: Array) -> tuple[float, Array]:
-        from pyro import poutine
-
-        size = len(whitening.mode)
-        point = torch.from_numpy(np.concatenate([whitening(u[:size]), u[size:]])).requires_grad_()
-        with torch.enable_grad(), poutine.block():
-            x, *rest = point.split([*self.sizes, self.num_latents])
-            factor = self.transform(x)
-            total = self.transform.log_abs_det_jacobian(x, factor) + _lkj_constant(self)
-            if total.isfinite():
-                values = dict(zip(("factor", "log_scales", "means", "steps", "latents"), (factor, *rest), strict=True))
-                total = total + poutine.trace(poutine.condition(self.pyro_model, values)).get_trace().log_prob_sum()
-            grad = torch.autograd.grad(total, point)[0].numpy()
-        if not (total.isfinite() and np.isfinite(grad).all()):
-            return -np.inf, np.zeros(len(u))
-        return total.item(), np.concatenate([whitening.stretch(whitening.scale * grad[:size]), grad[size:]])
+        if isinstance(whitening.metric, AxisMetric):
+            forward, backward = metrics.by_axes, metrics.by_axes_back
+        else:
+            forward, backward = metrics.by_factor, metrics.by_factor_back
+        steps = Step(forward, whitening.metric), Step(backward, whitening.metric)
+        return compiled_density(whitening.origin, steps, self._map_steps, self._terms, self.data.dim, self.sizes.x)
 
     @cached_property
-    def _prior(self) -> Any:
-        from ..distributions import BoundedLKJCholesky
+    def _map_steps(self) -> Any:
+        return self.transform._steps()
 
-        arguments: Any = self.structure.arguments() | {"method": self.method}
-        return BoundedLKJCholesky(
-            self.data.dim, concentration=self.concentration or 1.0, **arguments, validate_args=False
+    @cached_property
+    def _terms(self) -> list[Any]:
+        """`log_density`, compiled."""
+        from ..kernels.native import Step
+        from .kernels.clusters import cluster_term
+        from .kernels.normal import normal_term, pattern_term
+        from .kernels.prior import prior_term
+        from .kernels.walk import walk_term
+
+        data = self.data
+        terms: list[tuple[Any, Any]] = [(prior_term, self._prior_constants())]
+        if data.summary is None:
+            terms.append((walk_term, data.cells))
+        elif data.count:
+            terms.append((pattern_term if data.missing else normal_term, data.summary))
+            if data.clusters is not None:
+                terms.append((cluster_term, (data.clusters, data.summary.is_missing)))
+        num_margins = sum(self.sizes) - self.sizes.x
+        return [Step(term, (constants, num_margins)) for term, constants in terms]
+
+    def _prior_constants(self) -> Any:
+        from .kernels.prior import Prior
+
+        dim = self.data.dim
+        second_form = rest_powers(self.structure) if self.concentration is None else None
+        is_wishart = self.concentration is None and second_form is None
+        det_power = -(dim + 1) if is_wishart else (self.concentration or 1) - 1
+        return Prior(
+            powers=np.arange(dim - 1.0, -1, -1) + 2 * det_power,
+            is_wishart=is_wishart,
+            rest_powers=np.empty((0, 0)) if second_form is None else second_form,
+            orders=np.array(self.orders, dtype=np.int64).reshape(-1, 4),
+            stiffness=self.stiffness,
+            first_slope=self.sizes.log_scales + self.sizes.means,
+            slope_precisions=self.data.slope_precisions,
         )
 
-    def pyro_model(self) -> None:
-        import pyro
-        from pyro.distributions import ImproperUniform, constraints
+    def plain_density(self, whitening: Whitening, u: Array) -> tuple[float, Array]:
+        with torch.enable_grad():
+            coordinates = torch.tensor(u, requires_grad=True)
+            whitened, latents = coordinates[: self.size], coordinates[self.size :]
+            point = torch.cat([torch.from_numpy(whitening.origin) + whitening.metric.apply(whitened), latents])
+            total = self.log_density(self.split(point))
+            (grad,) = torch.autograd.grad(total, coordinates)
+        if not (total.isfinite() and grad.isfinite().all()):
+            return -np.inf, np.zeros(len(u))
+        return total.item(), grad.numpy()
 
-        factor = pyro.sample("factor", self._prior)
+    def log_density(self, point: Parts) -> Tensor:
+        """The definition of the model, up to a constant."""
+        data, factor = self.data, self.transform(point.x)
+        total = self.transform.log_abs_det_jacobian(point.x, factor)
+        if not total.isfinite():
+            return total
+        total = total + self._log_prior(factor)
+        slopes = point.slopes.view(data.num_slopes, data.dim)
+        if data.num_slopes:
+            total = total - torch.einsum("aj,jab,bj", slopes, torch.from_numpy(data.slope_precisions), slopes) / 2
+        if data.summary is None:
+            cuts = torch.cat(self.cutpoints(point.steps))
+            # A flat Dirichlet on the categories' shares, with the Jacobian of the steps.
+            total = total + point.steps[~data.cells.is_first].sum() - cuts.square().sum() / 2
+            return total - point.latents.square().sum() / 2 + self.row_weights(factor, point).sum()
+        if not data.count:
+            return total
+        coefficients = torch.cat([point.means.view(-1, data.dim), slopes])
+        total = total + normal_likelihood(data.summary, factor, point.log_scales, coefficients)
+        if data.clusters is not None:
+            total = total + cluster_correction(data.clusters, data.summary, factor, point.log_scales, slopes)
+        return total
+
+    def _log_prior(self, factor: Tensor) -> Tensor:
+        total = self.transform._tensors.log_stretch(factor)
         if self.concentration is None:
-            pyro.factor("diffuse", diffuse_log_prob(factor, self._prior))
+            total = total + diffuse_log_prob(factor, self.transform.codomain)
+        else:
+            total = total + 2 * (self.concentration - 1) * factor.diagonal().log().sum()
         for (i, j, k, n), stiffness in zip(self.orders, self.stiffness.tolist(), strict=True):
             gap = factor[i] @ factor[j] - factor[k] @ factor[n]
-            pyro.factor(f"order {i, j, k, n}", -stiffness / 2 * gap.clamp(max=0).square())
-        log_scales, means, steps, latents = (
-            pyro.sample(name, ImproperUniform(constraints.real_vector, (), (size,)))
-            for name, size in zip(
-                ("log_scales", "means", "steps", "latents"), (*self.sizes[1:], self.num_latents), strict=True
-            )
-        )
-        if self.data.summary is None:
-            cuts = torch.cat(self.cutpoints(steps))
-            # A flat Dirichlet on the categories' shares, with the Jacobian of the steps.
-            pyro.factor("cutpoints", steps[~self.cells.is_first].sum() - cuts.square().sum() / 2)
-            pyro.factor("standard normal", -latents.square().sum() / 2)
-            spread = torch.nn.functional.pad(latents, (0, 1))[self.cells.latent.T]
-            pyro.factor("rows", self.row_weights(factor, log_scales, means, steps, spread).sum())
-        elif self.data.count:
-            pyro.factor("rows", _normal_likelihood(self.data.summary, factor, log_scales, means))
+            total = total - stiffness / 2 * gap.clamp(max=0).square()
+        return total
 
-    def row_weights(self, factor: Tensor, log_scales: Tensor, means: Tensor, steps: Tensor, latents: Tensor) -> Tensor:
-        order, values = torch.from_numpy(self.cells.order), torch.from_numpy(self.cells.values)
-        ends, is_seen = torch.cat([steps.new_tensor([-np.inf, np.inf]), *self.cutpoints(steps)]), ~values.T.isnan()
-        scores = torch.where(is_seen, (values.T.nan_to_num() - means) / log_scales.exp(), -np.inf)
-        root = torch.linalg.cholesky_ex(factor[order] @ factor[order].T).L
-        low, high = (
-            torch.cat([scores, ends[places.T.astype(int)]], -1) for places in (self.cells.below, self.cells.above)
-        )
-        return walk(low, high, latents, root, len(values))[0] - (is_seen * log_scales).sum(-1)
-
-
-def _lkj_constant(model: Model) -> float:
-    from ..distributions import _constant
-
-    return _constant(model.data.dim, model.concentration or 1.0)
-
-
-def _normal_likelihood(summary: Summary, factor: Tensor, log_scales: Tensor, means: Tensor) -> Tensor:
-    """Each pattern's own normal. A missing cell is given a row of the identity, and the value 0."""
-    rows, weights, starts, counts, is_missing = map(torch.from_numpy, summary)
-    is_seen, pattern = ~is_missing, torch.arange(len(counts), device="cpu").repeat_interleave(starts.diff())
-    if not len(means):
-        roots, white = factor[None], torch.linalg.solve_triangular(factor, (rows / log_scales.exp()).T, upper=False)
-    else:
-        matrices = factor @ factor.T * (is_seen[:, None] & is_seen[..., None]) + is_missing.double().diag_embed()
-        roots, scores = torch.linalg.cholesky_ex(matrices).L, (rows - weights[:, None] * means) / log_scales.exp()
-        white = torch.linalg.solve_triangular(roots[pattern], (scores * is_seen[pattern])[..., None], upper=False)
-    return -counts @ (roots.diagonal(0, 1, 2).log() + is_seen * log_scales).sum(-1) - white.square().sum() / 2
+    def row_weights(self, factor: Tensor, point: Parts) -> Tensor:
+        """The log weight of each row that has ordinal cells."""
+        slopes, cuts = point.slopes.view(self.data.num_slopes, self.data.dim), torch.cat(self.cutpoints(point.steps))
+        return ordinal_likelihood(self.data.cells, factor, point.log_scales, point.means, slopes, cuts, point.latents)

@@ -11,6 +11,7 @@ from torch.special import log_ndtr
 
 from ..support.dtypes import narrowed, widened
 from ..support.internals import is_readable
+from ..support.stand_ins import replaceable
 
 __all__ = ["observe_ordinal", "walk"]
 
@@ -42,6 +43,7 @@ def _truncate(low: Tensor, high: Tensor, latent: Tensor) -> tuple[Tensor, Tensor
     return sign * torch.where(is_over, -quantile, quantile), log_mass
 
 
+@replaceable
 def walk(low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> tuple[Tensor, Tensor]:
     """Each row's log weight, and its scores z = root·e, which lie between ``low`` and ``high``.
 

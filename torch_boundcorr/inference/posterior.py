@@ -1,7 +1,5 @@
 """What `fit` returns. Pickles name this class and its module."""
 
-import textwrap
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,17 +7,14 @@ import torch
 from torch import Tensor
 
 from ..constraints import BoundedCorrMatrix
-from ..results.diagnostics import diagnostics
 from ..results.draws import labels_of
 from ..results.summary import summary
-from ..support.dtypes import Array
 from ..support.extras import require
-from ..support.formats import FORMAT, require_known_format
-from .regions import share_that_keeps
+from .inequalities import share_that_keeps
+from .printing import as_html, as_text
+from .record import Record
 
 __all__ = ["Posterior"]
-
-_MAX_PRINTED = 28
 
 
 class Posterior:
@@ -28,46 +23,56 @@ class Posterior:
     It prints as a short table, goes into `summary` and every plot, and can be pickled.
     """
 
-    _state: dict[str, Any]
+    _record: Record
 
     @classmethod
-    def _of(cls, **state: Any) -> "Posterior":
+    def _of(cls, record: Record) -> "Posterior":
         posterior = cls()
-        posterior._state = {"format": FORMAT, **state}
+        posterior._record = record
         return posterior
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._state
+        return self._record.to_state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        require_known_format(state)
-        self._state = state
+        self._record = Record.from_state(state)
 
     @property
     def constraint(self) -> BoundedCorrMatrix:
         """The constraint that each of `correlations` meets. It has the variables' names."""
-        return self._state["constraint"]
+        return self._record.constraint
 
     @property
     def correlations(self) -> Tensor:
         """The matrices, of shape (chain, draw, d, d). They are built on each use."""
-        return self.constraint._tensors.matrix(self._state["free"])
+        return torch.from_numpy(self.constraint._structure.matrix(self._record.free))
+
+    @property
+    def partial_correlations(self) -> Tensor:
+        """Each pair's correlation given all the other variables, in the shape of `correlations`."""
+        partial = np.linalg.inv(self.correlations.numpy())
+        partial = (partial + partial.swapaxes(-1, -2)) / 2
+        roots = np.sqrt(partial.diagonal(axis1=-2, axis2=-1))
+        partial /= -roots[..., :, None] * roots[..., None, :]
+        diagonal = np.arange(self.constraint.dim)
+        partial[..., diagonal, diagonal] = 1
+        return torch.from_numpy(partial)
 
     @property
     def means(self) -> Tensor | None:
-        """Each column's mean. It is 0 for an ordinal one. None if the data were a table of correlations."""
-        return self._state["means"]
+        """Each column's mean, at the controls' own means. It is 0 for an ordinal one. None with ``n`` or ``within``."""
+        return None if self._record.means is None else torch.from_numpy(self._record.means)
 
     @property
     def scales(self) -> Tensor:
-        """Each column's standard deviation. It is 1 for an ordinal one."""
-        return self._state["scales"]
+        """Each column's standard deviation, after the controls. It is 1 for an ordinal one."""
+        return torch.from_numpy(self._record.scales)
 
     @property
     def cutpoints(self) -> dict[Any, Tensor]:
         """For each ordinal column, by name or else by place, the cutpoints between the categories that occur."""
         names = self.constraint.names
-        return {names[j] if names else j: cuts for j, cuts in self._state["cutpoints"].items()}
+        return {names[j] if names else j: torch.from_numpy(cuts) for j, cuts in self._record.cutpoints.items()}
 
     def summary(self, *, prob: float = 0.9) -> Any:
         """A frame with a row for each correlation: see `summary`."""
@@ -75,77 +80,29 @@ class Posterior:
 
     def probability(self, hypothesis: str) -> float:
         """The share of the draws that keep some inequalities, such as ``"a~b > a~c > 0"``. See `compare`."""
-        return share_that_keeps(hypothesis, self.constraint._structure, self._state["free"].numpy())
+        return share_that_keeps(hypothesis, self.constraint._structure, self._record.free)
 
     def to_arviz(self) -> Any:
         """The free correlations, means, scales, cutpoints and divergences, in the installed ArviZ's container."""
-        arviz, state, names = require("arviz", extra="fast"), self._state, labels_of(self.constraint)
-        draws = {"correlation": state["free"], "mean": self.means, "scale": self.scales}
-        coords, dims = {"pair": self._labels(), "column": names}, {"correlation": ["pair"]}
-        if self.cutpoints:
-            draws["cutpoint"], dims["cutpoint"] = torch.cat(list(self.cutpoints.values()), -1), ["cut"]
+        arviz, record, names = require("arviz", extra="fast"), self._record, labels_of(self.constraint)
+        draws, dims = {"correlation": record.free}, {"correlation": ["pair"]}
+        coords = {"pair": [f"{names[j]}~{names[i]}" for i, j in self.constraint.free_pairs]}
+        if record.cutpoints:
+            draws["cutpoint"], dims["cutpoint"] = np.concatenate(list(record.cutpoints.values()), -1), ["cut"]
             coords["cut"] = [f"{name}|{k}" for name, cuts in self.cutpoints.items() for k in range(cuts.shape[-1])]
         # Those of ordinal columns are constant, and ArviZ's diagnostics would divide by zero.
-        continuous = [j for j in range(len(names)) if j not in state["cutpoints"]]
+        continuous = [j for j in range(len(names)) if j not in record.cutpoints]
         coords["column"] = [names[j] for j in continuous]
-        for name in ("mean", "scale"):
-            if (values := draws.pop(name)) is not None and continuous:
+        for name, values in (("mean", record.means), ("scale", record.scales)):
+            if values is not None and continuous:
                 draws[name], dims[name] = values[..., continuous], ["column"]
-        groups = {
-            "posterior": {name: values.numpy() for name, values in draws.items()},
-            "sample_stats": {"diverging": state["diverging"].numpy(), "n_steps": state["steps"].numpy()},
-        }
+        groups = {"posterior": draws, "sample_stats": {"diverging": record.diverging, "n_steps": record.steps}}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)
 
-    def _labels(self) -> list[str]:
-        names = labels_of(self.constraint)
-        return [f"{names[j]}~{names[i]}" for i, j in self.constraint.free_pairs]
-
-    @cached_property
-    def _diagnostics(self) -> Array:
-        return diagnostics(self._state["free"].numpy())
-
     def __repr__(self) -> str:
-        state, constraint, (effective, r_hat) = self._state, self.constraint, self._diagnostics
-        chains, draws, count = state["free"].shape
-        prior = "the diffuse prior" if state["concentration"] is None else f"LKJ({state['concentration']:g})"
-        lines = [
-            f"Posterior of {constraint.dim} variables from {state['rows']:,} rows, under {prior}",
-            *self._columns(),
-        ]
-        if count:
-            lines += ["", *self._table()]
-        if known := int(constraint._structure.known.sum()) // 2:
-            lines.append(f"Known, and not shown: {known:,}.")
-        health = f"{chains} chains of {draws:,} draws, {int(state['diverging'].sum()) or 'no'} divergences"
-        if np.isfinite(effective).any():
-            health += f", least n_eff {np.nanmin(effective):,.0f}, largest r_hat {np.nanmax(r_hat):.3f}"
-        return "\n".join([*lines, "", health])
+        return as_text(self._record)
 
-    def _columns(self) -> list[str]:
-        """How each column was read."""
-        kinds: dict[str, list[str]] = {}
-        for j, name in enumerate(labels_of(self.constraint)):
-            labels = self._state["categories"].get(j, ())
-            kind = f"Binary, with {labels[1]} high" if len(labels) == 2 else f"Ordinal, {' < '.join(labels)}"
-            kinds.setdefault(kind if labels else "Continuous", []).append(name)
-        lines = [f"{kind}: {', '.join(names)}" for kind, names in kinds.items()]
-        lines = ["Continuous: all columns"] if list(kinds) == ["Continuous"] else lines
-        lines.append(f"Missing cells: {self._state['missing'] or 'none'}")
-        return [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
-
-    def _table(self) -> list[str]:
-        free, labels, structure = self._state["free"].flatten(0, 1).numpy(), self._labels(), self.constraint._structure
-        shown = np.sort(np.argsort(-abs(free.mean(0)))[: _MAX_PRINTED if len(labels) <= _MAX_PRINTED else 15])
-        width, pairs = max(len(labels[k]) for k in shown), self.constraint.free_pairs
-        lines = [" " * width + "".join(f"{name:>8}" for name in ("mean", "sd", "5%", "95%", "n_eff", "r_hat"))]
-        for k in shown:
-            figures = (free[:, k].mean(), free[:, k].std(), *np.quantile(free[:, k], [0.05, 0.95]))
-            effective, r_hat = self._diagnostics[:, k]
-            cells = "".join(f"{figure:8.3f}" for figure in figures) + f"{effective:8.0f}{r_hat:8.3f}"
-            lines.append(f"{labels[k]:<{width}}{cells}  {structure.restriction(*pairs[k])}".rstrip())
-        if len(shown) < len(labels):
-            lines.append(f"These are the strongest {len(shown)} of {len(labels):,}. summary() has them all.")
-        return lines
+    def _repr_html_(self) -> str:
+        return as_html(self._record)

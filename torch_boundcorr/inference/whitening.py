@@ -1,131 +1,153 @@
-"""Find a density's mode, and linear coordinates in which it is nearly a standard normal."""
+"""Linear coordinates u in which a posterior is nearly a standard normal: point = origin + metric(u)."""
 
-from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..sampler import Density
+from ..structure import Structure
 from ..support.dtypes import Array
+from ..transforms import CorrCholeskyMap, GuardedCorrCholeskyTransform
 
-__all__ = ["MAX_SIZE", "Density", "Whitening", "ascend", "find_whitening"]
+__all__ = ["AxisMetric", "FactorMetric", "Whitening", "axis_metric", "factor_metric"]
 
-#: Takes a point to its log density, which may be −inf, and the gradient.
-Density = Callable[[Array], tuple[float, Array]]
-
-#: Beyond this many coordinates, the Hessian's eigenvectors cost more than they save.
-MAX_SIZE = 2600
 # An axis whose curvature is within this factor of the usual is not worth its cost.
 _ORDINARY = 1.5
-
 # The axes stay in the cache, and cost less than the gradient.
 _MAX_AXIS_CELLS = 2**17
-# A mode that is no further below the highest than this has a share of the mass that matters.
-_RIVAL = 4.0
+_DIFFERENCE = 1e-7
 
 
-class Whitening(NamedTuple):
-    """x = mode + scale·(u + axesᵀ·(gains·(axes·u))). Any coordinates past those of the mode are left as they are."""
+class AxisMetric(NamedTuple):
+    """scale·(u + axesᵀ·(gains·(axes·u))). It suits any density, but finding it takes a dense Hessian."""
 
-    mode: Array
     scale: Array
     #: Orthonormal rows in float32, in a multiple of four.
     axes: Array
     gains: Array
 
+    def apply(self, u: Tensor) -> Tensor:
+        axes = torch.from_numpy(self.axes).double()
+        return torch.from_numpy(self.scale) * (u + (u @ axes.T * torch.from_numpy(self.gains)) @ axes)
+
+
+class FactorMetric(NamedTuple):
+    """The normal model's own metric at a factor L, which costs one triangular product.
+
+    If the covariance's factor moves from L to L·(I + T), the entries of the triangle T are nearly independent. So
+    scale·u fills T, and that move is taken back to the point. With dL = L·T and s(i,j) = Σ_{k≥j} L[i,k]·dL[i,k],
+
+        dx[i,j] = weights[i,j]·(dL[i,j] − ratios[i,j]·s(i,j + 1))            d log scale[i] = s(i,0)
+    """
+
+    scale: Array
+    factor: Array
+    #: For each cell, the place in the point of its coordinate or log scale, or −1.
+    places: Array
+    weights: Array
+    ratios: Array
+    #: How many vectors of means and slopes end the point. Each is multiplied by L.
+    num_vectors: int
+
+    def apply(self, u: Tensor) -> Tensor:
+        scale, factor, weights, ratios = map(torch.from_numpy, (self.scale, self.factor, self.weights, self.ratios))
+        dim, scaled = len(factor), scale * u
+        moved = factor @ torch.nn.functional.pad(scaled, (0, 1))[..., self.places]
+        products = factor * moved
+        whole = products.sum(-1, keepdim=True)
+        by_cell = torch.where(torch.eye(dim) > 0, whole, weights * (moved - ratios * (whole - products.cumsum(-1))))
+        cells = np.flatnonzero(self.places >= 0)
+        head = by_cell.flatten(-2)[..., cells[self.places.take(cells).argsort()]]
+        tail = scaled[..., len(cells) :]
+        if self.num_vectors:
+            tail = (tail.unflatten(-1, (self.num_vectors, dim)) @ factor.T).flatten(-2)
+        return torch.cat([head, tail], -1)
+
+
+class Whitening(NamedTuple):
+    """It leaves the latents as they are, and ``origin`` lacks them."""
+
+    origin: Array
+    metric: AxisMetric | FactorMetric
+
     @classmethod
     def about(cls, point: Array) -> "Whitening":
-        return cls(point.copy(), np.ones(len(point)), np.zeros((0, len(point)), np.float32), np.zeros(0))
-
-    def stretch(self, u: Array) -> Array:
-        return u + (u @ self.axes.T * self.gains) @ self.axes
+        """A shift alone."""
+        return cls(point.copy(), AxisMetric(np.ones(len(point)), np.zeros((0, len(point)), np.float32), np.zeros(0)))
 
     def __call__(self, u: Array) -> Array:
-        return self.mode + self.scale * self.stretch(u)
+        return self.origin + self.metric.apply(torch.from_numpy(u)).numpy()
 
     def log_det(self) -> float:
-        axes = self.axes.astype(np.float64)
-        return (
-            np.log(self.scale).sum() + np.linalg.slogdet(np.eye(len(axes)) + self.gains[:, None] * (axes @ axes.T))[1]
-        )
+        return self.metric.apply(torch.eye(len(self.origin), dtype=torch.float64)).slogdet().logabsdet.item()
 
 
-def ascend(density: Density, point: Array, tolerance: float, limit: int = 400) -> tuple[Array, float]:
-    """L-BFGS, until a step promises less than ``tolerance``. Unlike SciPy's, it steps back from −inf."""
-    history: deque[tuple[Array, Array, float]] = deque(maxlen=12)
-    value, slope = density(point)
-    for _ in range(limit):
-        step, weights = slope.copy(), []
-        for move, change, curvature in reversed(history):
-            weights.append(move @ step / curvature)
-            step -= weights[-1] * change
-        step *= history[-1][2] / (history[-1][1] @ history[-1][1]) if history else 1 / max(1, (slope @ slope) ** 0.5)
-        for (move, change, curvature), weight in zip(history, reversed(weights), strict=True):
-            step += (weight - change @ step / curvature) * move
-        if step @ slope < tolerance:
-            break
-        for _ in range(40):
-            new_value, new_slope = density(point + step)
-            if new_value >= value + 1e-4 * (step @ slope):
-                break
-            step /= 3
-        else:
-            break
-        if (curvature := step @ (slope - new_slope)) > 0:
-            history.append((step, slope - new_slope, curvature))
-        point, value, slope = point + step, new_value, new_slope
-    return point, value
-
-
-def find_whitening(
-    density_in: Callable[[Whitening], Density], starts: list[Array]
-) -> tuple[Whitening | None, list[Array]]:
-    """At the highest mode that is reached from the starts. Also gives the other modes that are nearly as high.
-
-    It is None if the climb does not end. With few rows it can run into a funnel of singular matrices that has no mass.
-    """
-    origin = 0 * starts[0]
-    plain = density_in(Whitening.about(origin))
-    found = sorted(
-        (ascend(plain, start, 1e-4, 100 if len(starts) == 1 else 400) for start in starts), key=lambda end: -end[1]
-    )
-    mode = found[0][0]
-    for _ in range(3):  # in whitened coordinates the climb goes on where it had stalled
-        whitening = _whiten(plain, mode)
-        u, value = ascend(density_in(whitening), origin, 1e-4, 100)
-        mode = whitening(u)
-        slope = density_in(whitening)(u)[1]
-        if max(u @ u, slope @ slope) < 4 + len(u) / 10:
-            break
-    else:
-        return None, []
-    # Between two modes there is a valley.
-    rivals = [point for point, own in found[1:] if own > value - _RIVAL and plain((point + mode) / 2)[0] < own - 1]
-    return whitening._replace(mode=mode), rivals
-
-
-def _whiten(density: Density, mode: Array) -> Whitening:
-    """From the Hessian, by differences of the gradient."""
-    size = len(mode)
-    slope, hessian = density(mode)[1], np.empty((size, size))
+def axis_metric(density: Density, point: Array) -> AxisMetric:
+    """From the Hessian at a point, by differences of the gradient."""
+    size = len(point)
+    _, slope = density(point)
+    hessian = np.empty((size, size))
     for k in range(size):
-        moved = mode.copy()
-        moved[k] += 1e-7
-        hessian[k] = (slope - density(moved)[1]) / 1e-7
-    hessian += hessian.T
-    curvatures = abs(hessian.diagonal()) / 2
-    scale = curvatures.clip(min=1e-4) ** -0.5
-    hessian *= np.outer(scale, scale / 2)
-    curvatures, axes = np.linalg.eigh(hessian)
+        moved = point.copy()
+        moved[k] += _DIFFERENCE
+        _, moved_slope = density(moved)
+        hessian[k] = (slope - moved_slope) / _DIFFERENCE
+    hessian = (hessian + hessian.T) / 2
+    scale = abs(hessian.diagonal()).clip(min=1e-4) ** -0.5
+    curvatures, axes = np.linalg.eigh(hessian * np.outer(scale, scale))
     # A mode on a kink, or one that was not reached, has axes that curve the wrong way.
-    curvatures = abs(curvatures).clip(min=1e-10)
-    count = min(size, max(_MAX_AXIS_CELLS // size, 4))
-    logs = np.log(curvatures)
-    # The axes that are left alone are those of the narrowest run of curvatures.
-    ordered = np.sort(logs)
-    spans = ordered[size - count - 1 :] - ordered[: count + 1] if count < size else None
-    usual = np.median(logs) if spans is None else ordered[spans.argmin()] + spans.min() / 2
-    kept = np.argsort(-abs(logs - usual))[: min(count, int((abs(logs - usual) > np.log(_ORDINARY)).sum()))]
+    logs = np.log(abs(curvatures).clip(min=1e-10))
+    budget = max(_MAX_AXIS_CELLS // size, 4)
+    usual = _usual(logs, size - budget)
+    oddness = abs(logs - usual)
+    kept = np.argsort(-oddness)[: min(budget, int((oddness > np.log(_ORDINARY)).sum()))]
     padding = -len(kept) % 4
-    axes = np.pad(axes.T[kept], ((0, padding), (0, 0))).astype(np.float32, order="C")
-    return Whitening(mode, scale * np.exp(-usual / 2), axes, np.pad(np.expm1((usual - logs[kept]) / 2), (0, padding)))
+    return AxisMetric(
+        scale=scale * np.exp(-usual / 2),
+        axes=np.pad(axes.T[kept], ((0, padding), (0, 0))).astype(np.float32, order="C"),
+        gains=np.pad(np.expm1((usual - logs[kept]) / 2), (0, padding)),
+    )
+
+
+def _usual(logs: Array, count: int) -> float:
+    """The middle of the narrowest run of ``count`` log curvatures, whose axes can then be left alone."""
+    if count <= 0:
+        return float(np.median(logs))
+    ordered = np.sort(logs)
+    spans = ordered[count - 1 :] - ordered[: len(ordered) - count + 1]
+    return float(ordered[spans.argmin()] + spans.min() / 2)
+
+
+def factor_metric(
+    transform: CorrCholeskyMap, factor: Array, continuous: list[int], scale: Array, num_vectors: int
+) -> FactorMetric:
+    """For the sequential or the guarded map. ``continuous`` lists the variables that have log scales."""
+    structure = transform.codomain._structure
+    places = np.full(factor.shape, -1)
+    places[structure.deciding_entries] = np.arange(structure.num_free)
+    places[continuous, continuous] = structure.num_free + np.arange(len(continuous))
+
+    # rest(i,j) is the length of row i from column j on, and an entry's share of that is its partial correlation.
+    squares = np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1]
+    i, j = structure.deciding_entries
+    rest, later_squares = np.sqrt(squares[i, j]), squares[i, j + 1]
+    share, shrink = factor[i, j] / rest, later_squares / squares[i, j]
+    if isinstance(transform, GuardedCorrCholeskyTransform):
+        # Its bounds are ignored, as its slope vanishes at them.
+        by_share = 1 / (transform._plan.gain.numpy() * np.maximum(shrink, 1 - transform._plan.knee**2))
+    else:
+        by_share = _sequential_slopes(structure, factor, share, reach=rest * factor[j, j])
+    weights, ratios = np.zeros((2, *factor.shape))
+    weights[i, j] = by_share * shrink / rest
+    ratios[i, j] = factor[i, j] / later_squares
+    return FactorMetric(scale, np.ascontiguousarray(factor), places, weights, ratios, num_vectors)
+
+
+def _sequential_slopes(structure: Structure, factor: Array, share: Array, reach: Array) -> Array:
+    """The slope of x = logit((share − low)/(high − low)), where the bounds and ±1 set low and high."""
+    correlations = (factor @ factor.T)[structure.deciding_entries]
+    below = np.minimum(1 + share, (correlations - structure.lower) / reach)
+    above = np.minimum(1 - share, (structure.upper - correlations) / reach)
+    return 1 / below.clip(min=1e-12) + 1 / above.clip(min=1e-12)

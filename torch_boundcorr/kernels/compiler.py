@@ -1,7 +1,6 @@
 """Compile lazily, cache on disk, and spread a batch over threads."""
 
 import hashlib
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -13,11 +12,16 @@ from typing import Any
 import numba
 import torch
 from numba.core import caching, event
+from numba.core.ccallback import CFunc
 
-__all__ = ["blas_threads", "entry_point", "helper", "inlined", "kernel", "merged", "run"]
+from ..support.progress import notice
+from ..support.threads import blas_limit
+
+__all__ = ["c_function", "entry_point", "helper", "inlined", "kernel", "merged", "run"]
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_FAST_MATH = {"reassoc", "contract"}
+_jit: Any = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
 # Starting a thread costs about as much as this many multiplications.
 _WORK_PER_THREAD = 500_000
 
@@ -43,12 +47,29 @@ def merged(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """For functions that Python calls. Their helpers are in this folder, their own, or that of a module beside them."""
-    # Numba notices a change in the function's own file alone, but it names its cache files after the function.
+    return _cached(_jit(no_cfunc_wrapper=True)(_versioned(function)), function)
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """The function, compiled now for C to call at its ``address``. Its helpers are placed as a kernel's are."""
+    options = {"error_model": "numpy", "fastmath": _FAST_MATH}
+    compiled = CFunc(_versioned(function), (signature.args, signature.return_type), {}, options)
+    with event.install_listener("numba:compile", _Notice()):
+        _cached(compiled, function).compile()
+    return compiled
+
+
+@cache
+def _versioned(function: Any) -> Any:
+    """Numba notices a change in the function's own file alone, but it names its cache files after the function."""
     modules = [value for value in function.__globals__.values() if isinstance(value, ModuleType)]
     files = [module.__file__ for module in modules if module.__name__.startswith("torch_boundcorr.")]
     folders = {Path(str(file)).parent for file in (__file__, function.__code__.co_filename, *files)}
     function.__qualname__ += "_" + _digest(*sorted(folders))
-    compiled = _jit(no_cfunc_wrapper=True)(function)
+    return function
+
+
+def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError, OSError):  # neither the install folder nor the user's cache folder is writable
         compiled._cache = _Cache(function)
     return compiled
@@ -66,18 +87,9 @@ def _digest(*folders: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
-@cache
-def _thread_pools() -> Any:
-    with suppress(ImportError):
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(internal_api="openblas")
-
-
-def blas_threads(work: int, threads: int) -> AbstractContextManager[Any]:
-    """Hold NumPy's and SciPy's BLAS to ``threads``, if ``work`` multiplications are enough for it to start any."""
-    pools = _thread_pools() if work > _WORK_PER_THREAD else None
-    return nullcontext() if pools is None else pools.limit(limits=threads)
+def _blas_threads(work: int, threads: int) -> AbstractContextManager[Any]:
+    """Hold BLAS to ``threads``, if ``work`` multiplications are enough for it to start any."""
+    return blas_limit(threads) if work > _WORK_PER_THREAD else nullcontext()
 
 
 class _Notice(event.Listener):
@@ -86,9 +98,9 @@ class _Notice(event.Listener):
     shown = False
 
     def on_start(self, _: Any) -> None:
-        if not _Notice.shown and sys.stderr is not None:
+        if not _Notice.shown:
             _Notice.shown = True
-            print("torch_boundcorr: compiling CPU kernels on first use (10 to 60 s)", file=sys.stderr, flush=True)
+            notice("compiling CPU kernels on first use (10 to 60 s)")
 
     def on_end(self, _: Any) -> None:
         pass
@@ -116,12 +128,12 @@ def run(function: Any, work: int, batched: tuple[Any, ...], *constants: Any) -> 
     size = len(batched[0])
     threads = min(torch.get_num_threads(), size * work // _WORK_PER_THREAD, size) if size > 1 else 1
     if threads < 2:
-        with blas_threads(work, torch.get_num_threads()):
+        with _blas_threads(work, torch.get_num_threads()):
             function(*batched, *constants)
         return
     shares = [_part(batched, size * k // threads, size * (k + 1) // threads) for k in range(threads)]
     # No pool outlives the call, so a forked process inherits none.
-    with blas_threads(work, 1), ThreadPoolExecutor(threads - 1) as pool:
+    with _blas_threads(work, 1), ThreadPoolExecutor(threads - 1) as pool:
         others = [pool.submit(function, *share, *constants) for share in shares[1:]]
         function(*shares[0], *constants)
         for other in others:

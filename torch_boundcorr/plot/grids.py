@@ -9,7 +9,8 @@ from ..convex import feasible_range
 from ..results.draws import labels_of, read_one
 from ..support.dtypes import Array
 from ..support.extras import require
-from .style import AS_TEXT, KNOWN, pyplot, shortened, written
+from ..support.messages import shortened
+from .style import AS_TEXT, KNOWN, pyplot, written
 
 __all__ = ["heatmap", "structure"]
 
@@ -48,9 +49,10 @@ def _write(ax: Any, i: int, j: int, text: str, on_dark: bool, size: float = 8) -
     ax.text(j, i, text, ha="center", va="center", size=size, color="white" if on_dark else "black")
 
 
-def _dot(ax: Any, mask: Array, label: str) -> Any:
+def _dot(ax: Any, mask: Array, label: str, marker: str = "o") -> Any:
     rows, columns = np.nonzero(np.tril(mask, -1))
-    return ax.scatter(columns, rows, s=min(12, (110 / len(mask)) ** 2), color="black", linewidths=0, label=label)
+    size, line_width = min(12, (130 / len(mask)) ** 2), 0 if marker == "o" else min(0.8, 30 / len(mask))
+    return ax.scatter(columns, rows, s=size, marker=marker, color="black", linewidths=line_width, label=label)
 
 
 def structure(constraint: Any, *, ax: Any = None, ranges: bool = False) -> Any:
@@ -91,7 +93,10 @@ def structure(constraint: Any, *, ax: Any = None, ranges: bool = False) -> Any:
 
 
 def heatmap(draws: Any, constraint: Any = None, *, ax: Any = None, uncertainty: bool = False) -> Any:
-    """Show the mean of each correlation. Known values are in brackets, or dotted in small cells. Returns the axes.
+    """Show the mean of each correlation. Returns the axes, so save it by ``heatmap(...).figure.savefig(path)``.
+
+    Known values are in brackets. Where cells are too small for numbers, known ones are crossed, and a dot marks each
+    pair whose 90% interval leaves out 0.
 
     Args:
         uncertainty: True to show each sd too: as ± under the mean, or in the upper triangle if cells are small.
@@ -115,6 +120,10 @@ def heatmap(draws: Any, constraint: Any = None, *, ax: Any = None, uncertainty: 
         ax.figure.colorbar(above, ax=ax, shrink=0.7, label="sd, in the upper triangle")
         ax.set(xlim=(-0.5, dim - 0.5), ylim=(dim - 0.5, -0.5))
         _label(ax, labels_of(constraint), slice(None), slice(None))
-    if known.any():
-        ax.legend(handles=[_dot(ax, known, "known")], loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    is_clear = (np.maximum((matrices > 0).mean(0), (matrices < 0).mean(0)) > 0.95) & ~known
+    marks = [(is_clear, "90% interval leaves out 0", "o"), (known, "known", "x")]
+    handles = [_dot(ax, mask, label, marker) for mask, label, marker in marks if np.tril(mask, -1).any()]
+    if handles:
+        scale = max(1, dim / 35)  # the marks in the key stay legible
+        ax.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, ncols=2, markerscale=scale)
     return ax

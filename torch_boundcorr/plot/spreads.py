@@ -8,8 +8,9 @@ from ..constraints import StructuredConstraint
 from ..results.draws import labels_of, read_one
 from ..results.summary import require_prob
 from ..support.dtypes import Array
+from ..support.messages import pair_name
 from ..tables.variables import Variables
-from .style import AS_TEXT, BOUND, DRAWS, KNOWN, pyplot, shortened, wrapped, written
+from .style import AS_TEXT, BOUND, DRAWS, KNOWN, pyplot, wrapped, written
 
 __all__ = ["intervals", "marginals"]
 
@@ -96,8 +97,8 @@ def _intervals(matrices: Array, constraint: StructuredConstraint, prob: float, p
     bounds = np.stack([constraint.lower.numpy()[i, j], constraint.upper.numpy()[i, j]])
     table = np.vstack([values.mean(0), np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0), bounds])
     table[3:][abs(bounds) == 1] = np.nan
-    labels, ties = [shortened(label, 18) for label in labels_of(constraint)], constraint.groups.numpy()
-    names = [f"{labels[i]}, {labels[j]}" + (f" #{ties[i, j]}" if ties[i, j] else "") for i, j in pairs]
+    ties = constraint.groups.numpy()
+    names = [pair_name(i, j, constraint.names, 18) + (f" #{ties[i, j]}" if ties[i, j] else "") for i, j in pairs]
 
     count = -(-len(pairs) // _ROWS_IN_A_PANEL)
     if count > _MAX_PANELS:
@@ -113,7 +114,8 @@ def _intervals(matrices: Array, constraint: StructuredConstraint, prob: float, p
             _draw_intervals(ax, table[:, start : start + height], size=3)
             ax.set_yticks(range(len(shown)), shown, size=8, **AS_TEXT)
             ax.set(ylim=(height - 0.3, -0.7))
-    figure.supxlabel(f"mean and {100 * prob:.6g}% interval; bounds in red", size=10)
+    key = "; bounds in red" if (abs(bounds) < 1).any() else ""
+    figure.supxlabel(f"mean and {100 * prob:.6g}% interval{key}", size=10)
     return figure
 
 

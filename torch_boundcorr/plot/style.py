@@ -3,8 +3,9 @@
 import textwrap
 
 from ..support.extras import require
+from ..support.messages import shortened
 
-__all__ = ["AS_TEXT", "BOUND", "DRAWS", "KNOWN", "pyplot", "shortened", "wrapped", "written"]
+__all__ = ["AS_TEXT", "BOUND", "DRAWS", "KNOWN", "pyplot", "wrapped", "written"]
 
 pyplot = require("matplotlib.pyplot", extra="plot")
 
@@ -18,11 +19,6 @@ def written(value: float, digits: int = 3) -> str:
     while abs(value) != 1 and abs(float(f"{value:.{digits}g}")) == 1:
         digits += 1
     return f"{value + 0.0:.{digits}g}".replace("-", "−")
-
-
-def shortened(name: str, width: int) -> str:
-    """The middle goes, because names of one scale often differ only at the end."""
-    return name if len(name) <= width else f"{name[: width // 2]}…{name[len(name) - (width - 1) // 2 :]}"
 
 
 def wrapped(name: str, width: int) -> str:

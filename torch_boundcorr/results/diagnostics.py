@@ -1,24 +1,33 @@
 """How far Markov chains can be trusted. The estimates are Pyro's, whose own take memory in the square of the length."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["MIN_LENGTH", "diagnostics"]
+__all__ = ["MIN_LENGTH", "Diagnostics", "diagnostics"]
 
 MIN_LENGTH = 4
 _CHUNK_CELLS = 2**18
 
 
-def diagnostics(chains: Array) -> Array:
-    """The effective sample size and split R-hat of each column. The first two axes are (chain, draw)."""
+class Diagnostics(NamedTuple):
+    """The effective sample size and split R-hat of each column."""
+
+    effective: Array
+    r_hat: Array
+
+
+def diagnostics(chains: Array) -> Diagnostics:
+    """The first two axes are (chain, draw)."""
     results = np.full((2, chains.shape[2]), np.nan)
     width = max(1, _CHUNK_CELLS // (chains.shape[0] * chains.shape[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
         for start in range(0, chains.shape[2] * (chains.shape[1] >= MIN_LENGTH), width):
             part = np.ascontiguousarray(chains[..., start : start + width].transpose(2, 0, 1), dtype=np.float64)
             results[:, start : start + width] = _effective_size(part), _r_hat(part)
-    return results
+    return Diagnostics(*results)
 
 
 def _r_hat(chains: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from ..support.messages import entry_name
+from ..support.messages import pair_name
 
 __all__ = ["Structure"]
 
@@ -134,8 +134,8 @@ class Structure:
         """``lower`` and ``upper``, with ±``far`` in place of ±1, which definiteness implies."""
         return np.where(self.lower > -1, self.lower, -far), np.where(self.upper < 1, self.upper, far)
 
-    def restriction(self, i: int, j: int) -> str:
-        """What holds for one entry, in words. Empty if nothing does."""
+    def restriction(self, i: int, j: int, width: int | None = None) -> str:
+        """What holds for one entry, in words, with names cut to ``width``. Empty if nothing does."""
         if self.known[i, j]:
             return f"fixed at {self.base[i, j]:.10g}"
         k = self.slot[i, j]
@@ -144,7 +144,7 @@ class Structure:
             parts.append(f"in ({self.lower[k]:.10g}, {self.upper[k]:.10g})")
         if self.tied[i, j]:
             row, column = next(pair for pair in self._first_members[k].tolist() if set(pair) != {i, j})
-            parts.append(f"tied to {entry_name(row, column, self.names)}")
+            parts.append(f"tied to {pair_name(row, column, self.names, width)}")
         return ", ".join(parts)
 
     def arguments(self, by_name: bool = False) -> dict[str, Any]:

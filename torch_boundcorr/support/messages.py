@@ -1,15 +1,19 @@
-"""Name an entry, and warn at the line of the user's code that is the cause."""
+"""Name an entry, list things briefly, and warn at the line of the user's code that is the cause."""
 
+import re
 import reprlib
 import sys
 import warnings
+from collections.abc import Iterable
 
-__all__ = ["abridged", "entry_name", "warn"]
+__all__ = ["BARE_NAME", "abridged", "entry_name", "listing", "pair_name", "shortened", "warn"]
 
 _short = reprlib.Repr()
 _short.maxdict, _short.maxlist, _short.maxstring = 10, 10, 80
 #: ``repr``, cut short.
 abridged = _short.repr
+#: A name that needs no backticks in a hypothesis.
+BARE_NAME = r"[^\s`\[\]<>=≤≥~&(),;!]+"
 
 
 def warn(message: str) -> None:
@@ -22,5 +26,27 @@ def warn(message: str) -> None:
 
 
 def entry_name(i: int, j: int, names: tuple[str, ...] | None) -> str:
-    """How messages refer to an entry: ``(2, 0)``, or ``('CAC', 'DAX')`` when the variables have names."""
+    """How a message about an argument refers to its entry: ``(2, 0)``, or ``('CAC', 'DAX')`` with names."""
     return f"({i}, {j})" if names is None else f"({names[i]!r}, {names[j]!r})"
+
+
+def pair_name(i: int, j: int, names: tuple[str, ...] | None, width: int | None = None) -> str:
+    """How results refer to a correlation, as a hypothesis would: ``DAX~CAC``. Names are cut to ``width``."""
+    parts = []
+    for index in sorted((i, j)):
+        name = str(index) if names is None else names[index]
+        name = name if width is None else shortened(name, width)
+        is_bare = re.fullmatch(BARE_NAME, name) and not name.startswith(("-", "−"))
+        parts.append(name if is_bare else f"`{name}`")
+    return "~".join(parts)
+
+
+def shortened(name: str, width: int) -> str:
+    """The middle goes, because names of one scale often differ only at the end."""
+    return name if len(name) <= width else f"{name[: width // 2]}…{name[len(name) - (width - 1) // 2 :]}"
+
+
+def listing(items: Iterable[str], separator: str = "; ", limit: int = 5) -> str:
+    """The first few, and how many more there are."""
+    shown = list(items)
+    return separator.join(shown if len(shown) <= limit else [*shown[:limit], f"and {len(shown) - limit:,} more"])

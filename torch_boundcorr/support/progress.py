@@ -1,14 +1,17 @@
-"""Show progress on a terminal or in a notebook, once a call has taken more than a moment."""
+"""Show progress on a terminal or in a notebook, once a call has taken more than a moment, and give notices."""
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-__all__ = ["progress"]
+__all__ = ["notice", "progress"]
 
+# Work is forecast from its pace over this long, after as long again to settle. A forecast above a minute is shown.
+_PACE_SECONDS, _LONG_SECONDS = 3.0, 60.0
 _DELAY_SECONDS = 2.0
 
 
@@ -22,14 +25,53 @@ def _bar() -> Any:
     return type("Bar", (tqdm,), {"_lock": threading.RLock(), "monitor_interval": 0})
 
 
+def notice(text: str) -> None:
+    """Say something that is no fault, on standard error."""
+    if sys.stderr is not None:
+        print(f"torch_boundcorr: {text}", file=sys.stderr, flush=True)
+
+
+class _Forecast:
+    def __init__(self, task: str, total: float) -> None:
+        self.task, self.left = task, total
+        self.start = time.monotonic()
+        #: When the pace was last looked at, and how much was left then.
+        self.mark: tuple[float, float] | None = None
+        self.has_spoken = False
+
+    def update(self, amount: float) -> None:
+        self.left -= amount
+        elapsed = time.monotonic() - self.start
+        then, left_then = self.mark or (0.0, self.left)
+        if self.has_spoken or elapsed < then + _PACE_SECONDS or (self.mark and self.left == left_then):
+            return
+        if self.mark:
+            seconds = elapsed + self.left * (elapsed - then) / (left_then - self.left)
+            if seconds > _LONG_SECONDS:
+                self.has_spoken = True
+                notice(f"{self.task} will take about {seconds / 60:.1f} minutes at this pace")
+        self.mark = elapsed, self.left
+
+
 @contextmanager
-def progress(task: str, total: float | None = None) -> Iterator[Callable[..., Any]]:
+def progress(
+    task: str, total: float | None = None, is_quiet: bool = False, forecasts: bool = False
+) -> Iterator[Callable[..., Any]]:
     """Gives a function to call with each amount of work done, which is 1 by default."""
     stream = sys.stderr
     is_watched = type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
-    if not is_watched or _bar() is None:
-        yield lambda amount=1: None
-        return
-    layout = None if total is None else "{l_bar}{bar}| {elapsed}<{remaining}"
-    with _bar()(desc=task, total=total, bar_format=layout, delay=_DELAY_SECONDS, leave=False, miniters=0) as bar:
-        yield lambda amount=1: bar.update(amount if total is None else min(amount, total - bar.n))
+    forecast = _Forecast(task, total) if forecasts and total and not is_quiet else None
+    with ExitStack() as stack:
+        bar = None
+        if is_watched and not is_quiet and _bar() is not None:
+            layout = None if total is None else "{l_bar}{bar}| {elapsed}<{remaining}"
+            bar = _bar()(desc=task, total=total, bar_format=layout, delay=_DELAY_SECONDS, leave=False, miniters=0)
+            stack.enter_context(bar)
+
+        def tick(amount: float = 1) -> None:
+            if forecast is not None:
+                forecast.update(amount)
+            if bar is not None:
+                bar.update(amount if total is None else min(amount, total - bar.n))
+
+        yield tick

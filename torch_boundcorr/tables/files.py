@@ -1,4 +1,4 @@
-"""The cells of a CSV, TSV or xlsx file."""
+"""The cells of a CSV, TSV, xlsx or xls file."""
 
 import codecs
 import csv
@@ -19,7 +19,7 @@ from .cells import CellError, is_empty, number
 from .forms import Grid
 from .variables import Variables, key
 
-__all__ = ["DATA_LIMITS", "File", "padded", "read_file", "snapshot"]
+__all__ = ["DATA_LIMITS", "File", "padded", "read_file", "require_small", "require_small_grid", "snapshot"]
 
 
 class Limits(NamedTuple):
@@ -35,6 +35,8 @@ DATA_LIMITS = Limits(2**30, 5_000_000, 20_000, 50_000_000)
 # No matrix has more lines than this, with its labels and notes. A longer table is judged by a sample of its rows.
 _MAX_LINES, _SAMPLE = 560, 3000
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+# Two numbers with spaces between them, which cannot be one with grouped thousands.
+_SPACED_NUMBERS = re.compile(r"(^|\t) *[-+]?[\d.]+( {2,}| (?!\d{3}\b))[-+]?[\d.]+(\s|$)")
 _CODE_PAGES = ("cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp932", "gbk", "cp949", "big5")
 
 
@@ -59,19 +61,19 @@ def snapshot(argument: str, given: Any, limits: Limits = TABLE_LIMITS) -> Any:
         return given
     if not os.path.isfile(path):
         raise _MissingFileError(f"{argument} is {os.fspath(given)!r}, which is neither a number nor the path of a file")
-    _require_small(f"{argument}: {path}", path.stat().st_size, limits.size, "bytes")
+    require_small(f"{argument}: {path}", path.stat().st_size, limits.size, "bytes")
     return File(str(path), path.read_bytes())
 
 
-def _require_small(where: str, count: int, limit: int, unit: str) -> None:
+def require_small(where: str, count: int, limit: int, unit: str) -> None:
     if count > limit:
         raise ValueError(f"{where} is too large: it has {count:,} {unit}, and the limit is {limit:,}")
 
 
-def _require_small_grid(where: str, height: int, width: int, limits: Limits) -> None:
-    _require_small(where, height, limits.rows, "rows")
-    _require_small(where, width, limits.columns, "columns")
-    _require_small(where, height * width, limits.cells, "cells")
+def require_small_grid(where: str, height: int, width: int, limits: Limits) -> None:
+    require_small(where, height, limits.rows, "rows")
+    require_small(where, width, limits.columns, "columns")
+    require_small(where, height * width, limits.cells, "cells")
 
 
 def _require_matrix(where: str, rows: list[Any], count: int) -> None:
@@ -103,6 +105,8 @@ def read_file(argument: str, file: File, variables: Variables, limits: Limits = 
     where = f"{argument}: {file.path}"
     if file.content.startswith(b"PK\x03\x04"):
         cells = _read_workbook(where, file.content, argument, limits)
+    elif file.content.startswith(b"\xd0\xcf\x11\xe0"):
+        cells = _read_old_workbook(where, file.content, argument, limits)
     else:
         cells = _read_text(where, _decode(where, file.content, variables.names or ()), limits)
     if all(map(is_empty, cells.flat)):
@@ -127,7 +131,7 @@ def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
 
 
 def _read_text(where: str, text: str, limits: Limits) -> Any:
-    _require_small(where, text.count("\n"), limits.rows, "rows")
+    require_small(where, text.count("\n"), limits.rows, "rows")
     if declared := re.match(r'"?sep=(.)"?\n', text):  # as Excel writes it
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -135,9 +139,9 @@ def _read_text(where: str, text: str, limits: Limits) -> Any:
     if not text.strip():
         return padded([])
     text = re.sub(r'(?<![^\n,;\t|])=(?=")', "", text) if '="' in text else text  # Stata wraps each cell in ="..."
-    lines = [line.strip() if separator == " " else line for line in text.split("\n")]
+    lines = [line.replace("\t", " ").strip() if separator == " " else line for line in text.split("\n")]
     width = 1 + max(len(line.split()) - 1 if separator == " " else line.count(separator) for line in lines)
-    _require_small_grid(where, len(lines), width, limits)
+    require_small_grid(where, len(lines), width, limits)
     if limits is TABLE_LIMITS:
         filled = [line for line in lines if line.strip(separator + " ")]
         sample, mark = random.Random(0).sample(filled, min(len(filled), _SAMPLE)), separator.strip(" ") or None
@@ -162,6 +166,8 @@ def _separator(text: str) -> str:
     lines = [re.sub(r'"[^"]*"', "", line) for line in text.split("\n", 200)[:200] if line.strip()]
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     most = max(counts.values())
+    if counts["\t"] == most and sum(bool(_SPACED_NUMBERS.search(line)) for line in lines) > len(lines) / 2:
+        return " "  # a tab is just more space
     return next(mark for mark, count in counts.items() if count > 0.6 * most) if most > len(lines) / 4 else " "
 
 
@@ -177,17 +183,11 @@ def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) ->
             )
     except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
         raise ValueError(f"{where} is not a readable xlsx file: {error}") from None
-    _require_small(where, size, 3 * limits.size, "bytes unpacked")
+    require_small(where, size, 3 * limits.size, "bytes unpacked")
     sheets = [sheet for sheet in values.worksheets if key(sheet.title) == argument]
     sheets = sheets or [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
     read = {sheet.title: _rows_of(where, sheet, limits) for sheet in sheets}
-    tables = [title for title, rows in read.items() if any(sum(not is_empty(c) for c in row) > 1 for row in rows)]
-    if len(tables) > 1:
-        raise ValueError(
-            f"{where} has tables on the sheets {tables}. Name one of them {argument!r}, "
-            "or pass pandas.read_excel(path, sheet_name=...)"
-        )
-    title = (tables or list(read))[0]
+    title = _sheet_with_table(where, read, argument)
     # A formula that no spreadsheet program has worked out would pass for a blank.
     formulas[title].reset_dimensions()
     for value, cell in zip(*(chain.from_iterable(book[title].rows) for book in (values, formulas)), strict=True):
@@ -198,6 +198,39 @@ def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) ->
     return cells
 
 
+def _sheet_with_table(where: str, sheets: dict[str, list[Any]], argument: str) -> str:
+    tables = [title for title, rows in sheets.items() if any(sum(not is_empty(c) for c in row) > 1 for row in rows)]
+    if len(tables) > 1:
+        raise ValueError(
+            f"{where} has tables on the sheets {tables}. Name one of them {argument!r}, "
+            f"or pass pandas.read_excel(path, sheet_name={tables[0]!r})"
+        )
+    return (tables or list(sheets))[0]
+
+
+def _read_old_workbook(where: str, content: bytes, argument: str, limits: Limits) -> Any:
+    """The same for an xls file, which is not compressed."""
+    xlrd = require("xlrd", extra="tables")
+    try:
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+    except Exception as error:  # a damaged file can raise nearly anything
+        raise ValueError(f"{where} is not a readable xls file: {error}") from None
+
+    def value_of(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else None if cell.value == "" else cell.value
+
+    sheets = [sheet for sheet in book.sheets() if key(sheet.name) == argument]
+    sheets = sheets or [sheet for sheet in book.sheets() if not sheet.visibility]
+    for sheet in sheets:
+        require_small_grid(where, sheet.nrows, sheet.ncols, limits)
+    read = {sheet.name: [list(map(value_of, row)) for row in sheet.get_rows()] for sheet in sheets}
+    return padded(read[_sheet_with_table(where, read, argument)])
+
+
 def _rows_of(where: str, sheet: Any, limits: Limits) -> list[Any]:
     sheet.reset_dimensions()  # what a file declares is often wrong
     rows: list[Any] = []
@@ -206,7 +239,7 @@ def _rows_of(where: str, sheet: Any, limits: Limits) -> list[Any]:
         used = max((j + 1 for j, cell in enumerate(cells) if cell is not None), default=0)
         if used:  # formatting alone can stretch a sheet a long way
             width = max(width, used)
-            _require_small_grid(where, count + 1, width, limits)
+            require_small_grid(where, count + 1, width, limits)
             rows += [()] * (count - len(rows)) + [cells[:used]]
             if limits is TABLE_LIMITS and len(rows) in (20, _MAX_LINES + 1, _SAMPLE):
                 _require_matrix(where, filled := [row for row in rows if row], len(filled))

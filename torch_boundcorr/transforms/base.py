@@ -12,13 +12,14 @@ from torch.distributions.transforms import ExpTransform, Transform
 
 from .. import kernels
 from ..constraints import BoundedCorrCholesky, StructuredConstraint, require_constraint
-from ..priors.site_checks import check_jacobian, note_origin
+from ..site_checks import check_jacobian, note_origin
 from ..structure import Structure
 from ..support.dtypes import narrowed, result_dtype, tolerance, widened
 from ..support.fast_path import with_fast_path
 from ..support.internals import is_readable
 from ..support.memo import memoise
 from ..support.messages import warn
+from ..support.stand_ins import replaceable
 from .boundary import off_the_boundary
 from .pair_cache import PairCache
 
@@ -151,6 +152,11 @@ class CorrCholeskyMap(StructuredTransform):
         """Import the kernel, which takes the plan and x to the factor, perhaps the log-det, and their pullback."""
         raise NotImplementedError
 
+    def _steps(self, has_log_det: bool = True) -> Any:
+        """The kernel as `kernels.native.MapSteps`, or None if it has none. They may skip an unwanted log-det."""
+        return None
+
+    @replaceable
     def _call(self, x: Tensor) -> Tensor:
         self._require_shape(x.shape)
         if not (self._tensors.num_free and self._tensors.dim <= self._max_kernel_dim and kernels.can_serve(x)):
@@ -192,6 +198,7 @@ class CorrCholeskyMap(StructuredTransform):
             return narrowed(factor[..., 0, :0], like)
         return narrowed(self._coordinates(factor, resolution=torch.finfo(result_dtype(like)).eps), like)
 
+    @replaceable
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         """The log-det at x, where y is its image. It is −inf where the map has no valid image to give."""
         self._require_shape(x.shape)

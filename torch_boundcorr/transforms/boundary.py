@@ -52,7 +52,9 @@ def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
         warn(
             f"this value lies on the boundary of its constraint, where it could not train: "
             f"{''.join(causes) or 'it is all but singular'}. "
-            "It was moved a little inside, by at most 0.001 in each correlation"
+            "It was moved a little inside, by at most 0.001 in each correlation, and will be slow to leave. For a "
+            "better start, use the centre: torch.distributions.transform_to(constraint)(torch.zeros("
+            f"{constraint.num_free}))"
         )
     free = free.clamp(tensors.lower, tensors.upper)
     share = (_MAX_MOVE / (free - centre).abs().amax(-1)).clamp(max=0.1)[..., None, None]

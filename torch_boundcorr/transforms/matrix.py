@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import BoundedCorrMatrix, StructuredConstraint
-from ..priors.site_checks import note_origin
+from ..site_checks import note_origin
 from ..structure import centre_eigenvalue, pull_inside
 from ..support.dtypes import narrowed, result_dtype, widened
 from ..support.internals import is_readable

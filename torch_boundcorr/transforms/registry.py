@@ -15,7 +15,7 @@ from .matrix import CorrMatrixTransform
 from .radial import RadialCorrCholeskyTransform as Radial
 from .sequential import SequentialCorrCholeskyTransform as Sequential
 
-__all__ = ["METHODS", "is_free_of_dead_ends"]
+__all__ = ["METHODS", "is_entropic_affordable", "is_free_of_dead_ends"]
 
 _Map = type[CorrCholeskyMap]
 #: For each method, the map of ``biject_to``, that of ``transform_to``, and a network's, if it may have one.
@@ -34,6 +34,11 @@ METHODS: dict[str, tuple[_Map, _Map, _Map | None]] = {
 def is_free_of_dead_ends(structure: Structure) -> bool:
     """The first column can take any values in (−1, 1), and an unrestricted entry always has room."""
     return not structure.restricted[1:, 1:].any()
+
+
+def is_entropic_affordable(structure: Structure) -> bool:
+    """For a sampler. Beyond this size, a run under the entropic map would take many minutes."""
+    return structure.num_free <= 130 and structure.dim <= 30
 
 
 @biject_to.register(BoundedCorrCholesky)

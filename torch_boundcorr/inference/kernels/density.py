@@ -1,150 +1,85 @@
-"""Whitening, the map's forward kernel, the prior, the likelihood, and the way back."""
+"""Whitening, the map, the terms of the density, and the way back, as one function that nutpie calls."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
-from numba.typed import List
+from numba import carray, types
 
-from ...kernels.arrays import plan_arrays
-from ...kernels.compiler import entry_point, helper, kernel
-from ...kernels.dense import invert_lower
+from ...kernels.blas import invert_in_place, lower_times
+from ...kernels.dense import copy
+from ...kernels.native import DOUBLES, Bound, Link, MapSteps, Step, call, unpack
+from ...sampler.chains import OUTSIDE, NativeDensity
 from ...support.dtypes import Array
-from ...transforms.entropic import kernel as entropic
-from ...transforms.entropic import volume_kernel as volume
-from ...transforms.guarded import kernel as guarded
-from ...transforms.sequential import kernel as sequential
-from ..data import Cells, Summary
-from .normal import Prior, normal_likelihood, prior_density
-from .walk import walk_likelihood
 
-__all__ = ["Prior", "compiled_density"]
+__all__ = ["compiled_density"]
 
 
-def compiled_density(method: str, plan: Any, prior: Prior, data: Summary | Cells, whitening: Any) -> Callable[..., Any]:
-    """A function from u to the log density and its gradient."""
-    kinds = {"sequential": sequential.Plan, "guarded": guarded.Plan, "entropic": entropic.Plan}
-    plans = tuple(plan_arrays(kind, plan) if name == method else None for name, kind in kinds.items())
-    contents = *plans, *((data, None) if isinstance(data, Summary) else (None, data)), prior, tuple(whitening)
-    box = entry_point(_boxed, contents)(contents)
-    density: Any = partial(entry_point(_density, box, np.empty(1)), box)
-    density.owner = contents
-    return density
+class _Parts(NamedTuple):
+    #: The point at u = 0, without the latents.
+    origin: Array
+    whiten: Link
+    whiten_back: Link
+    map: Link
+    map_back: Link
+    #: A row for each term's link.
+    terms: Array
+    dim: int
+    num_free: int
+    tape_size: int
 
 
-def _write_borrowed(_: Any, value: Any) -> Any:
-    """Nested tuples of arrays, without their reference counts, which took a quarter of a small model's time."""
-
-    def borrow(context: Any, builder: Any, kind: Any, item: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, builder, value=item)
-            array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
-            return array._getvalue()
-        for k, inner in enumerate(getattr(kind, "types", ())):
-            item = builder.insert_value(item, borrow(context, builder, inner, builder.extract_value(item, k)), k)
-        return item
-
-    return value(value), lambda context, builder, _, arguments: borrow(context, builder, value, arguments[0])
-
-
-_borrowed: Any = intrinsic(_write_borrowed)
-
-
-@kernel
-def _boxed(contents: Any) -> Any:
-    """Python hands over a typed list as one pointer, where it would unpack a tuple's arrays on each call."""
-    box = List()
-    box.append(_borrowed(contents))
-    return box
+def compiled_density(
+    origin: Array, whitening: tuple[Step, Step], steps: MapSteps, terms: list[Step], dim: int, num_free: int
+) -> NativeDensity:
+    whiten, whiten_back = whitening
+    parts = _Parts(
+        origin=origin,
+        whiten=whiten.link,
+        whiten_back=whiten_back.link,
+        map=steps.forward.link,
+        map_back=steps.backward.link,
+        terms=np.array([term.link for term in terms]),
+        dim=dim,
+        num_free=num_free,
+        tape_size=steps.tape_size,
+    )
+    bound = Bound(_density, parts, lambda pointer: types.intc(types.intp, DOUBLES, DOUBLES, DOUBLES, pointer))
+    return NativeDensity(*bound.link, owner=(bound, whitening, steps, terms))
 
 
-@helper
-def _stretch(axes: Array, gains: Array, vector: Array) -> Array:
-    """vector + axesᵀ·(gains·(axes·vector)), on as many leading coordinates as the axes have."""
-    size = axes.shape[1]
-    out = np.empty(size)
-    for i in range(size):
-        out[i] = vector[i]
-    for k in range(0, len(gains), 4):  # four axes at a time share their loads and stores
-        a, b, c, d = axes[k], axes[k + 1], axes[k + 2], axes[k + 3]
-        on_a = on_b = on_c = on_d = 0.0
-        for i in range(size):
-            on_a, on_b = on_a + a[i] * vector[i], on_b + b[i] * vector[i]
-            on_c, on_d = on_c + c[i] * vector[i], on_d + d[i] * vector[i]
-        on_a, on_b, on_c, on_d = on_a * gains[k], on_b * gains[k + 1], on_c * gains[k + 2], on_d * gains[k + 3]
-        for i in range(size):
-            out[i] += on_a * a[i] + on_b * b[i] + on_c * c[i] + on_d * d[i]
-    return out
+def _density(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any) -> int:
+    parts = unpack(constants)
+    dim, num_free, num_whitened = parts.dim, parts.num_free, len(parts.origin)
+    u, u_grad, total = carray(u_at, size), carray(u_grad_at, size), carray(total_at, 1)
+    point, grad = np.empty(size), np.zeros(size)
+    call(parts.whiten, (u, point))
+    for k in range(size):
+        point[k] = parts.origin[k] + point[k] if k < num_whitened else u[k]
 
+    squares, tape = np.zeros((4, dim, dim)), np.zeros(parts.tape_size)
+    factor, inverse, factor_grad, inner_grad = squares[0], squares[1], squares[2], squares[3]
+    total[0] = 0.0
+    call(parts.map, (point, factor, total, tape))
+    if not math.isfinite(total[0]):
+        return OUTSIDE
+    copy(factor, inverse)
+    invert_in_place(inverse)
+    work = factor, inverse, point[num_free:], total, factor_grad, inner_grad, grad[num_free:]  # see `terms.Work`
+    for term in range(len(parts.terms)):
+        call(Link(parts.terms[term, 0], parts.terms[term, 1]), work)
 
-@helper
-def _on_factor(
-    rows: Any, cells: Any, prior: Prior, factor: Array, rest: Array, factor_grad: Array, grad: Array
-) -> float:
-    inverse = np.empty(factor.shape)
-    invert_lower(factor, inverse)
-    total = prior_density(prior, factor, inverse, factor_grad)
-    # Numba compiles no branch for an argument that is None.
-    if rows is not None and len(rows.rows):
-        total += normal_likelihood(rows, factor, inverse, rest, factor_grad, grad)
-    if cells is not None:
-        total += walk_likelihood(cells, factor, rest, factor_grad, grad)
-    return total
-
-
-@helper
-def _through_map(
-    by_columns: Any, by_guard: Any, by_entropy: Any, rows: Any, cells: Any, prior: Prior, point: Array, grad: Array
-) -> float:
-    """One of the first three is a map's plan. The maps' kernels take a batch, here of one."""
-    dim = len(prior.powers)
-    factor, factor_grad = np.zeros((1, dim, dim)), np.zeros((1, dim, dim))
-    log_det, weight = np.empty(1), np.ones(1)
-    if by_columns is not None:
-        m = len(by_columns.lower)
-        x, x_grad = point[:m].reshape(1, m), grad[:m].reshape(1, m)
-        sequential.forward(x, factor, log_det, by_columns)
-    if by_guard is not None:
-        m = len(by_guard.lower)
-        x, x_grad = point[:m].reshape(1, m), grad[:m].reshape(1, m)
-        squares, slopes = np.empty((1, 3, dim, dim)), np.empty((1, m, guarded.NUM_SLOPES))
-        tape = squares, slopes, np.empty((1, m)), np.zeros(1), np.zeros((1, dim))
-        guarded.forward(x, factor, log_det, tape, by_guard)
-    if by_entropy is not None:
-        m = len(by_entropy.lower)
-        x, x_grad, direct = point[:m].reshape(1, m), grad[:m].reshape(1, m), np.zeros((1, m))
-        solve = np.empty((1, dim, dim)), np.zeros(1, np.bool_), np.empty((1, dim)), np.empty((1, dim, dim))
-        entropic.forward(x, factor, solve, np.empty((1, m)), by_entropy)
-        log_det[0] = volume.log_det_of_one(x, factor, direct, factor_grad, by_entropy) if solve[1][0] else -math.inf
-    if not math.isfinite(log_det[0]):
-        return -math.inf
-    total = log_det[0] + _on_factor(rows, cells, prior, factor[0], point[m:], factor_grad[0], grad[m:])
-    if by_columns is not None:
-        sequential.backward(x, factor_grad, weight, x_grad, by_columns)
-    if by_guard is not None:
-        guarded.backward(factor_grad, weight, x_grad, tape, by_guard)
-    if by_entropy is not None:
-        entropic.backward(x, factor, solve, factor_grad, x_grad, by_entropy)
-        for k in range(m):
-            grad[k] += direct[0, k]
-    return total
-
-
-@kernel
-def _density(box: Any, u: Array) -> tuple[float, Array]:
-    by_columns, by_guard, by_entropy, rows, cells, prior, (mode, scale, axes, gains) = box[0]
-    point, grad, stretched = u.copy(), np.zeros(len(u)), _stretch(axes, gains, u)
-    for i in range(len(mode)):
-        point[i] = mode[i] + scale[i] * stretched[i]
-    total = _through_map(by_columns, by_guard, by_entropy, rows, cells, prior, point, grad)
-    for i in range(len(mode)):
-        grad[i] *= scale[i]
-    stretched, size = _stretch(axes, gains, grad), 0.0
-    for i in range(len(mode)):
-        grad[i] = stretched[i]
-        size += abs(stretched[i])
-    return (total, grad) if math.isfinite(total + size) else (-math.inf, np.zeros(len(u)))
+    for i in range(dim):
+        for j in range(i):
+            inner_grad[j, i] = inner_grad[i, j]
+    lower_times(inverse, inner_grad, True)
+    for i in range(dim):
+        for j in range(i + 1):
+            factor_grad[i, j] += inner_grad[i, j]
+    call(parts.map_back, (point, tape, factor_grad, np.ones(1), grad))
+    call(parts.whiten_back, (grad, u_grad))
+    magnitude = abs(total[0])
+    for k in range(size):
+        u_grad[k] = u_grad[k] if k < num_whitened else grad[k]
+        magnitude += abs(u_grad[k])
+    return 0 if math.isfinite(magnitude) else OUTSIDE

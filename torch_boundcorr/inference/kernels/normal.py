@@ -1,40 +1,104 @@
-"""The likelihood of normal rows, the priors, and their adjoints. Each adds to the gradients that it is given.
+"""The likelihood of normal rows. With complete ones, the margins are the log scales alone.
 
 Missing cells are integrated out. With P = C⁻¹, a row that lacks the cells M has the density of that row completed
 by its conditional mean, divided by √det P[M,M].
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ...data.forms import Summary
+from ...kernels.blas import add_gram, lower_times, times_lower
 from ...kernels.compiler import helper, inlined
-from ...kernels.dense import cholesky, invert_lower
+from ...kernels.dense import cholesky, copy, inner, invert_lower
+from ...kernels.native import unpack
 from ...support.dtypes import Array
-from ..data import Summary
+from .terms import Work, work_at
 
-__all__ = ["Prior", "normal_likelihood", "prior_density"]
+__all__ = ["add_margins_grad", "normal_term", "pattern_term", "to_scores"]
 
 
-class Prior(NamedTuple):
-    #: The power of each L[j,j].
-    powers: Array
-    #: Whether to take the diffuse prior's first form, and the powers of its second, if any.
-    is_wishart: bool
-    rest_powers: Array
-    #: Each (i, j, k, l) for which C[i,j] < C[k,l] is penalised, and the penalty's stiffness.
-    orders: Array
-    stiffness: Array
+def normal_term(constants: Any, arrays: Any, _: int) -> None:
+    """For complete rows."""
+    data, num_margins = unpack(constants)
+    work = work_at(arrays, data.rows.shape[1], num_margins)
+    _add_rows(data, to_scores(data.rows, data.design, work.margins), work)
+
+
+def pattern_term(constants: Any, arrays: Any, _: int) -> None:
+    """For rows with missing cells."""
+    data, num_margins = unpack(constants)
+    dim = data.rows.shape[1]
+    work = work_at(arrays, dim, num_margins)
+    z = to_scores(data.rows, data.design, work.margins)
+    precision, spread = np.zeros((dim, dim)), np.zeros((dim, dim))
+    add_gram(work.inverse, precision)
+    for i in range(dim):
+        for j in range(i):
+            precision[j, i] = precision[i, j]
+    work.total[0] += _complete(data, precision, z, spread)
+    lower_times(work.inverse, spread, False)
+    times_lower(spread, work.inverse, True)
+    for i in range(dim):
+        for j in range(i + 1):
+            work.inner_grad[i, j] += spread[i, j]
+    _add_rows(data, z, work)
 
 
 @helper
-def _add_product(left: Array, right: Array, out: Array) -> None:
-    """out += leftᵀ·right."""
-    product = np.dot(left.T, right)
-    for i in range(len(out)):
-        for j in range(i + 1):
-            out[i, j] += product[i, j]
+def to_scores(rows: Array, design: Array, margins: Array) -> Array:
+    """(rows − design·coefficients)/scales. After the log scales, the margins have each column's coefficients."""
+    dim = rows.shape[1]
+    z, shrink = np.empty(rows.shape), np.empty(dim)
+    for j in range(dim):
+        shrink[j] = math.exp(-margins[j])
+    for r in range(len(z)):
+        for j in range(dim):
+            z[r, j] = rows[r, j] * shrink[j]
+        for column in range(design.shape[1]):
+            weight, coefficients = design[r, column], margins[(1 + column) * dim :]
+            for j in range(dim):
+                z[r, j] -= weight * coefficients[j] * shrink[j]
+    return z
+
+
+@helper
+def add_margins_grad(z: Array, design: Array, pulls: Array, margins: Array, grad: Array) -> None:
+    """The adjoint of `to_scores`, where ``pulls`` is minus the gradient of z."""
+    dim = z.shape[1]
+    shrink = np.empty(dim)
+    for j in range(dim):
+        shrink[j] = math.exp(-margins[j])
+    for r in range(len(z)):
+        for j in range(dim):
+            grad[j] += pulls[r, j] * z[r, j]
+        for column in range(design.shape[1]):
+            weight, coefficients_grad = design[r, column], grad[(1 + column) * dim :]
+            for j in range(dim):
+                coefficients_grad[j] += weight * pulls[r, j] * shrink[j]
+
+
+@inlined
+def _add_rows(data: Summary, z: Array, work: Work) -> None:
+    dim, count, total = len(work.factor), 0.0, 0.0
+    for pattern in range(len(data.counts)):
+        count += data.counts[pattern]
+        for j in range(dim):
+            seen = 0.0 if data.is_missing[pattern, j] else data.counts[pattern]
+            total -= seen * work.margins[j]
+            work.margins_grad[j] -= seen
+    for j in range(dim):
+        total -= count * math.log(work.factor[j, j])
+        work.factor_grad[j, j] -= count / work.factor[j, j]
+    white = np.empty(z.shape)
+    copy(z, white)
+    times_lower(white, work.inverse, True)
+    work.total[0] += total - 0.5 * inner(white, white)
+    add_gram(white, work.inner_grad)
+    times_lower(white, work.inverse, False)  # now P·z, which is 0 in a missing cell
+    add_margins_grad(z, data.design, white, work.margins, work.margins_grad)
 
 
 @inlined
@@ -74,75 +138,4 @@ def _complete(data: Summary, precision: Array, z: Array, spread: Array) -> float
             for a in range(size):
                 for b in range(size):
                     row[gaps[a]] -= covariance[a, b] * pulls[b]
-    return total
-
-
-@helper
-def normal_likelihood(
-    data: Summary, factor: Array, inverse: Array, point: Array, factor_grad: Array, grad: Array
-) -> float:
-    """``inverse`` is L⁻¹. ``point`` has the log scales, and then the means if any cell is missing."""
-    dim, has_gaps, total, count = len(factor), len(point) > len(factor), 0.0, 0.0
-    z, shrink, means = np.empty(data.rows.shape), np.empty(dim), np.zeros(dim)
-    for pattern in range(len(data.counts)):
-        count += data.counts[pattern]
-        for j in range(dim):
-            grad[j] -= 0.0 if data.is_missing[pattern, j] else data.counts[pattern]
-    for j in range(dim):
-        shrink[j], means[j] = math.exp(-point[j]), point[dim + j] if has_gaps else 0.0
-        total += grad[j] * point[j] - count * math.log(factor[j, j])
-        factor_grad[j, j] -= count / factor[j, j]
-    for r in range(len(z)):
-        for j in range(dim):
-            z[r, j] = (data.rows[r, j] - data.weights[r] * means[j]) * shrink[j]
-    if has_gaps:
-        precision, spread = np.dot(inverse.T, inverse), np.zeros((dim, dim))
-        total += _complete(data, precision, z, spread)
-        _add_product(np.dot(spread, precision), inverse.T.copy(), factor_grad)
-    white = np.dot(z, inverse.T)
-    pulls = np.dot(white, inverse)  # P·z, which is 0 in a missing cell
-    _add_product(pulls, white, factor_grad)
-    for r in range(len(z)):
-        for j in range(dim):
-            total -= 0.5 * white[r, j] ** 2
-            grad[j] += pulls[r, j] * z[r, j]
-    for r in range(len(z) if has_gaps else 0):
-        for j in range(dim):
-            grad[dim + j] += pulls[r, j] * data.weights[r] * shrink[j]
-    return total
-
-
-@helper
-def prior_density(prior: Prior, factor: Array, inverse: Array, factor_grad: Array) -> float:
-    dim, total = len(factor), 0.0
-    for j in range(dim):
-        total += prior.powers[j] * math.log(factor[j, j])
-        factor_grad[j, j] += prior.powers[j] / factor[j, j]
-    if prior.is_wishart:
-        precision, scaled = np.dot(inverse.T, inverse), np.empty((dim, dim))
-        for i in range(dim):
-            total -= 0.5 * (dim + 1) * math.log(precision[i, i])
-            weight = (dim + 1) / precision[i, i]
-            for j in range(dim):
-                scaled[i, j] = weight * inverse[j, i]
-        _add_product(precision, scaled, factor_grad)
-    slopes = np.empty(dim)
-    for i in range(len(prior.rest_powers)):
-        square = running = 0.0
-        for j in range(i, -1, -1):
-            square += factor[i, j] ** 2
-            total += prior.rest_powers[i, j] * math.log(square)
-            slopes[j] = prior.rest_powers[i, j] / square
-        for j in range(i + 1):
-            running += slopes[j]
-            factor_grad[i, j] += 2.0 * running * factor[i, j]
-    for n in range(len(prior.orders)):
-        order, gap = prior.orders[n], 0.0
-        for k in range(dim):
-            gap += factor[order[0], k] * factor[order[1], k] - factor[order[2], k] * factor[order[3], k]
-        pull = -prior.stiffness[n] * min(gap, 0.0)
-        total += 0.5 * pull * gap
-        for place in range(4):
-            for k in range(dim):
-                factor_grad[order[place], k] += (pull if place < 2 else -pull) * factor[order[place ^ 1], k]
     return total

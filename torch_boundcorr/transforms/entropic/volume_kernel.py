@@ -1,4 +1,4 @@
-"""The entropic log-det and its gradient, in the stages between which LAPACK and BLAS do the large work.
+"""The entropic log-det and its gradient. LAPACK and BLAS do the large work.
 
 The symbols are those of `volume`. With R the divided differences of log, and
 U[(ik), p] = V[i,p]·V[k,p] over the pairs i ≥ k, the matrix W = U R Uᵀ gives all of G in O(dim⁵):
@@ -7,40 +7,32 @@ U[(ik), p] = V[i,p]·V[k,p] over the pairs i ≥ k, the matrix W = U R Uᵀ give
 """
 
 import math
-from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.linalg import lapack
 from torch import Tensor
 
 from ...kernels.arrays import Result, plan_arrays, to_batch, to_tensor
-from ...kernels.compiler import blas_threads, helper, inlined, kernel, run
-from ...kernels.dense import cholesky, collect, congruence, has_nan, inner, invert_lower, matmul, spread, transpose
+from ...kernels.blas import factorise, invert_in_place
+from ...kernels.compiler import helper, inlined, kernel, run
+from ...kernels.dense import collect, congruence, has_nan, inner, matmul, spread, transpose
 from ...kernels.eigen import eigh
 from ...support.dtypes import Array
 from .kernel import Plan, exp_differences, from_spectrum
 from .plan import EntropicPlan
 
-__all__ = ["log_det", "log_det_of_one"]
+__all__ = ["log_det", "log_dets"]
 
-# The most numbers in the W matrices of one chunk (8 MB), unless a single one is larger.
-_CHUNK_CELLS = 2**20
 # How many columns of Z are contracted at a time: few enough to stay in the cache.
 _COLUMNS = 48
 
 
 def log_det(plan: EntropicPlan, x: Tensor, y: Tensor) -> Result:
-    arrays, dim = plan_arrays(Plan, plan), plan.structure.dim
+    dim = plan.structure.dim
     points, factor = to_batch(x, x.shape[-1]), to_batch(y, dim, dim)
-    outputs = np.empty(len(points)), np.zeros(points.shape), np.zeros(factor.shape)
-    size = max(1, _CHUNK_CELLS // (dim * (dim + 1) // 2) ** 2)
-    with blas_threads(dim**5, torch.get_num_threads()):
-        for start in range(0, len(points), size):
-            chunk = [array[start : start + size] for array in (points, factor, *outputs)]
-            _fill(arrays, x.requires_grad or y.requires_grad, *chunk)
-    value, x_grad, factor_grad = outputs
+    value, x_grad, factor_grad = np.empty(len(points)), np.zeros(points.shape), np.zeros(factor.shape)
+    wants_gradient = x.requires_grad or y.requires_grad
+    run(log_dets, dim**5, (points, factor, value, x_grad, factor_grad), plan_arrays(Plan, plan), wants_gradient)
 
     def pullback(grad: Tensor) -> tuple[Tensor, Tensor]:
         weight = to_batch(grad, 1)
@@ -49,63 +41,82 @@ def log_det(plan: EntropicPlan, x: Tensor, y: Tensor) -> Result:
     return to_tensor(value, x.shape[:-1], x), pullback
 
 
-def _fill(plan: Plan, wants_gradient: bool, x: Array, factor: Array, value: Array, *grads: Array) -> None:
-    (size, m), dim = x.shape, len(plan.slot)
-    pair_of, num_pairs = _pair_of(dim), dim * (dim + 1) // 2
-    rows, differences, root = np.zeros((3, size, dim, dim))
-    box_logit, eigenvalues, products = np.zeros((size, m)), np.zeros((size, dim)), np.zeros((2, size, num_pairs, dim))
-    spectrum = value, box_logit, eigenvalues, rows, differences
-    run(prepare, 20 * dim**3, (x, factor, spectrum, root, products[0]), plan)
+class _Spectrum(NamedTuple):
+    #: z.
+    box_logit: Array
+    #: Those of C, and its eigenvectors as rows.
+    eigenvalues: Array
+    rows: Array
+    #: R.
+    differences: Array
+    #: spread(√d).
+    root: Array
 
+
+@kernel
+def log_dets(
+    x: Array, factor: Array, value: Array, x_grad: Array, factor_grad: Array, plan: Plan, wants_gradient: bool
+) -> None:
+    """The gradients must come as zeros. They stay so where the value is not finite."""
+    dim, m = factor.shape[1], x.shape[1]
+    num_pairs, squares = dim * (dim + 1) // 2, np.empty((3, dim, dim))
+    spectrum = _Spectrum(np.empty(m), np.empty(dim), squares[0], squares[1], squares[2])
+    products = np.empty((2, num_pairs, dim))
     # As one block, the two large matrices stay with the allocator between calls and cost no page faults.
-    block = np.empty(size * (num_pairs**2 + m**2))
-    pairs, matrix = block[size * m**2 :].reshape(size, num_pairs, -1), block[: size * m**2].reshape(size, m, m)
-    np.matmul(products[0], differences, out=products[1])
-    np.matmul(products[1], products[0].swapaxes(1, 2), out=pairs)
-    run(assemble, dim**4, (pairs, root, matrix), plan, pair_of)
-    for b in range(size):
-        value[b] -= _invert_root(matrix[b], wants_gradient)
-    if wants_gradient:
-        contracted = _contract(matrix, root[:, :, None] * rows[:, None], plan.slot)
-        run(finish, 3 * dim**4, (factor, spectrum, matrix, contracted, grads), plan)
+    block = np.empty(m**2 + num_pairs**2)
+    matrix, pairs = block[: m**2].reshape(m, m), block[m**2 :].reshape(num_pairs, num_pairs)
+    for b in range(len(x)):
+        value[b] = _prepare(x[b], factor[b], spectrum, products[0], plan)
+        if not math.isfinite(value[b]):
+            continue
+        matmul(products[0], spectrum.differences, products[1])
+        matmul(products[1], products[0], pairs)
+        _assemble(pairs, spectrum.root, matrix, plan)
+        if not factorise(matrix):
+            value[b] = -math.inf
+            continue
+        for k in range(m):
+            value[b] -= 2.0 * math.log(matrix[k, k])
+        if wants_gradient:
+            invert_in_place(matrix)
+            _finish(
+                factor[b], spectrum, matrix, _contract(matrix, spectrum, plan.slot), x_grad[b], factor_grad[b], plan
+            )
 
 
-def _contract(inverse_root: Array, weights: Array, slot: Array) -> Array:
-    """S[q] = P[q] P[q]ᵀ, where P[q,i,:] = Σ_j √d[(ij)]·V[j,q]·Z[(ij),:]. ``weights[i,q,j]`` has the first two.
+@inlined
+def _contract(inverse: Array, spectrum: _Spectrum, slot: Array) -> Array:
+    """S[q] = P[q] P[q]ᵀ, where P[q,i,:] = Σ_j √d[(ij)]·V[j,q]·Z[(ij),:]. The lower triangle of ``inverse`` is Zᵀ.
 
     Going through Z takes much less work than forming M⁻¹ = Z Zᵀ would.
     """
-
-    def share(start: int, used: int) -> Array:
-        # A known entry has zero weight, so it may read any row.
-        gathered = inverse_root[:, :, start : start + _COLUMNS].take(slot[:used, :used], axis=1, mode="clip")
-        halves = np.matmul(weights[:, :used, :, :used], gathered).swapaxes(1, 2)
-        return np.matmul(halves, halves.swapaxes(2, 3).copy())
-
-    *starts, last = range(0, inverse_root.shape[1], _COLUMNS)
-    contracted, first_slot = share(last, len(slot)), slot.min(1)
-    for start in starts:
-        used = np.flatnonzero(first_slot < start + _COLUMNS)[-1] + 1  # Z is triangular: later variables add nothing
-        contracted[:, :, :used, :used] += share(start, used)
+    dim, m, root = len(slot), len(inverse), spectrum.root
+    contracted, space = np.zeros((dim, dim, dim)), np.empty((2, dim * dim * min(m, _COLUMNS)))
+    for start in range(0, m, _COLUMNS):
+        width = min(_COLUMNS, m - start)
+        used = 0  # Z is triangular, so later variables add nothing
+        for i in range(dim):
+            for j in range(i):
+                used = i + 1 if slot[i, j] < start + width else used
+        gathered = space[0, : used * width * used].reshape(used * width, used)
+        for i in range(used):
+            for column in range(width):
+                source, target, last = inverse[start + column], gathered[i * width + column], start + column
+                for j in range(used):
+                    target[j] = root[i, j] * source[np.uint64(slot[i, j])] if slot[i, j] <= last else 0.0
+        vectors, halves = np.empty((dim, used)), space[1, : dim * used * width].reshape(dim, used * width)
+        for q in range(dim):
+            for j in range(used):
+                vectors[q, j] = spectrum.rows[q, j]
+        matmul(vectors, gathered, halves)
+        share = np.empty((used, used))
+        for q in range(dim):
+            half = halves[q].reshape(used, width)
+            matmul(half, half, share)
+            for i in range(used):
+                for j in range(used):
+                    contracted[q, i, j] += share[i, j]
     return contracted
-
-
-def _invert_root(matrix: Array, wants_root: bool) -> float:
-    """log det M from its lower triangle, or +inf. If ``wants_root``, M becomes the upper Z that has Z Zᵀ = M⁻¹."""
-    factor, failure = lapack.dpotrf(matrix.T, overwrite_a=True)
-    if failure:
-        return math.inf
-    value = 2 * sum(map(math.log, factor.diagonal().tolist()))
-    if wants_root:
-        matrix[:] = lapack.dtrtri(factor, overwrite_c=True)[0]
-    return value
-
-
-@lru_cache(maxsize=128)
-def _pair_of(dim: int) -> Array:
-    """The position of the pair (i, k), in either order, in a lower triangle with its diagonal."""
-    larger, smaller = np.maximum.outer(range(dim), range(dim)), np.minimum.outer(range(dim), range(dim))
-    return (larger * (larger + 1) // 2 + smaller).astype(np.uint64)
 
 
 @helper
@@ -115,74 +126,72 @@ def _lower_triangle(matrix: Array, out: Array) -> None:
             out[i, j] = matrix[i, j] if j <= i else 0.0
 
 
-@kernel
-def prepare(x: Array, factor: Array, spectrum: Any, root: Array, products: Array, plan: Plan) -> None:
-    """Fill in every term of the log-det but log det M, and z, the spectrum of C, R, spread(√d) and U.
-
-    Where ``value`` comes out not finite, the last three are left as zeros, which keeps M factorisable.
-    """
-    dim, m, (value, box_logit, eigenvalues, rows, differences) = factor.shape[1], x.shape[1], spectrum
+@inlined
+def _prepare(x: Array, factor: Array, spectrum: _Spectrum, products: Array, plan: Plan) -> float:
+    """Fill in the spectrum and U, and return every term of the log-det but log det M."""
+    dim, m, (box_logit, eigenvalues, rows, differences, root) = len(factor), len(x), spectrum
     matrix, columns, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
     logs, free, sums = np.empty(dim), np.empty(m), np.empty(m)
     lower, width, counts, scale = plan.lower, plan.width, plan.counts, plan.scale
-    for b in range(len(x)):
-        if has_nan(x[b]) or not math.isfinite(inner(factor[b], factor[b])):
-            value[b] = math.nan
-            continue
-        _lower_triangle(factor[b], scratch)
-        matmul(scratch, scratch, matrix)
-        collect(matrix, plan.slot, free)
-        eigh(matrix, eigenvalues[b], rows[b], scratch)
-        total, valid = 0.0, True
-        for p in range(dim):
-            valid &= eigenvalues[b, p] >= plan.floor
-            logs[p] = math.log(max(eigenvalues[b, p], plan.floor))
-            total -= (dim - 1 - p) * math.log(factor[b, p, p])
-        transpose(rows[b], columns)
-        from_spectrum(logs, columns, scratch, matrix)
-        collect(matrix, plan.slot, sums)
-        for k in range(m):
-            box_logit[b, k] = z = x[b, k] + plan.offset[k] - scale[k] * sums[k] / counts[k]
-            decay = math.exp(-abs(z))
-            larger = 1.0 / (1.0 + decay)
-            mismatch = lower[k] + width[k] * (larger if z > 0.0 else decay * larger) - free[k] / counts[k]
-            valid &= abs(mismatch) <= plan.max_mismatch * width[k] + 1e-6
-            total += math.log(width[k] * larger * larger * counts[k] / scale[k]) - abs(z)
-            sums[k] = math.sqrt(width[k] * decay) * larger
-        value[b] = total if valid else -math.inf
-        if not math.isfinite(value[b]):
-            continue
-        spread(sums, plan.slot, plan.base, 0.0, root[b])
-        exp_differences(logs, scratch)
-        for i in range(dim):
-            for k in range(dim):
-                differences[b, i, k] = 1.0 / scratch[i, k]
-            for k in range(i + 1):
-                pair = products[b, i * (i + 1) // 2 + k]
-                for p in range(dim):
-                    pair[p] = columns[i, p] * columns[k, p]
+    if has_nan(x) or not math.isfinite(inner(factor, factor)):
+        return math.nan
+    _lower_triangle(factor, scratch)
+    matmul(scratch, scratch, matrix)
+    collect(matrix, plan.slot, free)
+    eigh(matrix, eigenvalues, rows, scratch)
+    total, valid = 0.0, True
+    for p in range(dim):
+        valid &= eigenvalues[p] >= plan.floor
+        logs[p] = math.log(max(eigenvalues[p], plan.floor))
+        total -= (dim - 1 - p) * math.log(factor[p, p])
+    transpose(rows, columns)
+    from_spectrum(logs, columns, scratch, matrix)
+    collect(matrix, plan.slot, sums)
+    for k in range(m):
+        box_logit[k] = z = x[k] + plan.offset[k] - scale[k] * sums[k] / counts[k]
+        decay = math.exp(-abs(z))
+        larger = 1.0 / (1.0 + decay)
+        mismatch = lower[k] + width[k] * (larger if z > 0.0 else decay * larger) - free[k] / counts[k]
+        valid &= abs(mismatch) <= plan.max_mismatch * width[k] + 1e-6
+        total += math.log(width[k] * larger * larger * counts[k] / scale[k]) - abs(z)
+        sums[k] = math.sqrt(width[k] * decay) * larger
+    if not valid:
+        return -math.inf
+    spread(sums, plan.slot, plan.base, 0.0, root)
+    exp_differences(logs, scratch)
+    for i in range(dim):
+        for k in range(dim):
+            differences[i, k] = 1.0 / scratch[i, k]
+        for k in range(i + 1):
+            pair = products[i * (i + 1) // 2 + k]
+            for p in range(dim):
+                pair[p] = columns[i, p] * columns[k, p]
+    return total
 
 
-@kernel
-def assemble(pairs: Array, root: Array, out: Array, plan: Plan, pair_of: Array) -> None:
-    """Write the lower triangle of M, from W = ``pairs``. ``pair_of[i,k]`` is the index of (ik)."""
-    slot, dim, m = plan.slot, len(plan.slot), out.shape[1]
-    for b in range(len(pairs)):
-        for k in range(m):
-            for n in range(m):
-                out[b, k, n] = 0.0
-            out[b, k, k] = plan.counts[k] / plan.scale[k]
-        for i in range(dim):
-            for j in range(i):
-                if slot[i, j] == m:
-                    continue
-                row, own_root = out[b, slot[i, j]], root[b, i, j]
-                # Without ties, correlations are numbered in the order of their entries.
-                for k in range(dim if plan.has_ties else i + 1):
-                    first, second = pairs[b, pair_of[i, k]], pairs[b, pair_of[j, k]]
-                    for n in range(k):
-                        column = np.uint64(min(slot[k, n], m - 1))  # a known entry adds zero, wherever it goes
-                        row[column] += own_root * root[b, k, n] * (first[pair_of[j, n]] + second[pair_of[i, n]])
+@inlined
+def _assemble(pairs: Array, root: Array, out: Array, plan: Plan) -> None:
+    """Write the lower triangle of M, from W = ``pairs``."""
+    slot, dim, m = plan.slot, len(plan.slot), len(out)
+    pair_of = np.empty((dim, dim), np.uint64)
+    for i in range(dim):
+        for k in range(i + 1):
+            pair_of[i, k] = pair_of[k, i] = i * (i + 1) // 2 + k
+    for k in range(m):
+        for n in range(m):
+            out[k, n] = 0.0
+        out[k, k] = plan.counts[k] / plan.scale[k]
+    for i in range(dim):
+        for j in range(i):
+            if slot[i, j] == m:
+                continue
+            row, own_root = out[slot[i, j]], root[i, j]
+            # Without ties, correlations are numbered in the order of their entries.
+            for k in range(dim if plan.has_ties else i + 1):
+                first, second = pairs[pair_of[i, k]], pairs[pair_of[j, k]]
+                for n in range(k):
+                    column = np.uint64(min(slot[k, n], m - 1))  # a known entry adds zero, wherever it goes
+                    row[column] += own_root * root[k, n] * (first[pair_of[j, n]] + second[pair_of[i, n]])
 
 
 @inlined
@@ -200,78 +209,37 @@ def _second_difference(values: Array, differences: Array, p: int, q: int, r: int
     return -4.5 / (values[p] + values[q] + values[r]) ** 2
 
 
-@kernel
-def finish(factor: Array, spectrum: Any, inverse_root: Array, contracted: Array, grads: Any, plan: Plan) -> None:
-    """Fill in the gradients. They stay zero where ``value`` is not finite.
-
-    ``inverse_root`` is Z, with Z Zᵀ = M⁻¹. With A = √d·M⁻¹·√d, ``contracted`` is
-    S[q,i,n] = Σ_jk A[(ij), (kn)]·V[j,q]·V[k,q].
-    """
-    (value, box_logit, eigenvalues, rows, differences), (x_grad, factor_grad) = spectrum, grads
-    dim, m = factor.shape[1], box_logit.shape[1]
+@inlined
+def _finish(
+    factor: Array, spectrum: _Spectrum, inverse: Array, contracted: Array, x_grad: Array, factor_grad: Array, plan: Plan
+) -> None:
+    """Fill in the gradients. With A = √d·M⁻¹·√d, ``contracted`` is S[q,i,n] = Σ_jk A[(ij), (kn)]·V[j,q]·V[k,q]."""
+    dim, m, (box_logit, eigenvalues, rows, differences, _) = len(factor), len(inverse), spectrum
     rotated, matrix, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
-    columns, log_grad = np.empty((dim, dim)), np.empty(m)
-    for b in range(len(factor)):
-        if not math.isfinite(value[b]):
-            continue
-        values, first_differences = eigenvalues[b], differences[b]
-        for k in range(m):
-            diagonal = 0.0
-            for n in range(np.uint64(k), np.uint64(m)):
-                diagonal += inverse_root[b, k, n] * inverse_root[b, k, n]
-            x_grad[b, k] = -diagonal * plan.counts[k] / plan.scale[k] * math.tanh(box_logit[b, k] / 2.0)
-            log_grad[k] = -plan.scale[k] * x_grad[b, k] / (2.0 * plan.counts[k])
-        spread(log_grad, plan.slot, plan.base, 0.0, matrix)
-        congruence(rows[b], matrix, scratch, matrix)
-        for p in range(dim):
-            for r in range(dim):
-                rotated[p, r] = matrix[p, r] * first_differences[p, r]
-        for q in range(dim):
-            congruence(rows[b], contracted[b, q], scratch, matrix)
-            for p in range(dim):
-                for r in range(p + 1):
-                    rotated[p, r] -= matrix[p, r] * _second_difference(values, first_differences, p, q, r)
-                    rotated[r, p] = rotated[p, r]
-        transpose(rows[b], columns)
-        congruence(columns, rotated, scratch, matrix)
-        _lower_triangle(factor[b], scratch)
-        transpose(scratch, columns)
-        matmul(matrix, columns, scratch)
-        for i in range(dim):
-            for j in range(i + 1):
-                factor_grad[b, i, j] = 2.0 * scratch[i, j]
-            factor_grad[b, i, i] -= (dim - 1 - i) / factor[b, i, i]
-
-
-@helper
-def log_det_of_one(x: Array, factor: Array, x_grad: Array, factor_grad: Array, plan: Plan) -> float:
-    """`_fill` for a batch of one, with no return to Python between its stages. It suits a small m."""
-    dim, m, num_pairs = factor.shape[1], x.shape[1], factor.shape[1] * (factor.shape[1] + 1) // 2
-    value, rows, differences, root = np.empty(1), np.empty(factor.shape), np.empty(factor.shape), np.empty(factor.shape)
-    spectrum = value, np.empty((1, m)), np.empty((1, dim)), rows, differences
-    products, pairs, matrix = np.empty((1, num_pairs, dim)), np.empty((1, num_pairs, num_pairs)), np.empty((1, m, m))
-    prepare(x, factor, spectrum, root, products, plan)
-    if not math.isfinite(value[0]):
-        return -math.inf
-    scaled, pair_of, inverse = np.empty((num_pairs, dim)), np.empty((dim, dim), np.uint64), np.empty((m, m))
-    for i in range(dim):
-        for k in range(i + 1):
-            pair_of[i, k] = pair_of[k, i] = i * (i + 1) // 2 + k
-    matmul(products[0], differences[0], scaled)
-    matmul(scaled, products[0], pairs[0])
-    assemble(pairs, root, matrix, plan, pair_of)
-    if not cholesky(matrix[0], 0.0, matrix[0]):
-        return -math.inf
-    invert_lower(matrix[0], inverse)
-    transpose(inverse, matrix[0])
-    gathered, halves, contracted = np.empty((dim * m, dim)), np.empty((dim, dim * m)), np.empty((1, dim, dim, dim))
+    columns, log_grad, diagonal = np.empty((dim, dim)), np.empty(m), np.zeros(m)
+    for n in range(m):
+        for k in range(n + 1):
+            diagonal[k] += inverse[n, k] * inverse[n, k]  # that of M⁻¹
     for k in range(m):
-        value[0] += 2.0 * math.log(inverse[k, k])
-        for i in range(dim):
-            for j in range(dim):
-                gathered[i * m + k, j] = root[0, i, j] * inverse[k, min(plan.slot[i, j], m - 1)]
-    matmul(rows[0], gathered, halves)
+        x_grad[k] = -diagonal[k] * plan.counts[k] / plan.scale[k] * math.tanh(box_logit[k] / 2.0)
+        log_grad[k] = -plan.scale[k] * x_grad[k] / (2.0 * plan.counts[k])
+    spread(log_grad, plan.slot, plan.base, 0.0, matrix)
+    congruence(rows, matrix, scratch, matrix)
+    for p in range(dim):
+        for r in range(dim):
+            rotated[p, r] = matrix[p, r] * differences[p, r]
     for q in range(dim):
-        matmul(halves[q].reshape(dim, m), halves[q].reshape(dim, m), contracted[0, q])
-    finish(factor, spectrum, matrix, contracted, (x_grad, factor_grad), plan)
-    return value[0]
+        congruence(rows, contracted[q], scratch, matrix)
+        for p in range(dim):
+            for r in range(p + 1):
+                rotated[p, r] -= matrix[p, r] * _second_difference(eigenvalues, differences, p, q, r)
+                rotated[r, p] = rotated[p, r]
+    transpose(rows, columns)
+    congruence(columns, rotated, scratch, matrix)
+    _lower_triangle(factor, scratch)
+    transpose(scratch, columns)
+    matmul(matrix, columns, scratch)
+    for i in range(dim):
+        for j in range(i + 1):
+            factor_grad[i, j] = 2.0 * scratch[i, j]
+        factor_grad[i, i] -= (dim - 1 - i) / factor[i, i]

@@ -48,6 +48,11 @@ class GuardedCorrCholeskyTransform(CorrCholeskyMap):
 
         return kernel.factor_and_log_det
 
+    def _steps(self, has_log_det: bool = True) -> Any:
+        from .steps import map_steps
+
+        return map_steps(self._plan)
+
     def _factor(self, x: Tensor) -> Tensor:
         plan = self._plan.on(x.device)
         return torch.linalg.cholesky_ex(plan.tensors.matrix(_correlations(x, plan)[0])).L

@@ -44,6 +44,11 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
 
         return kernel.factor_and_log_det
 
+    def _steps(self, has_log_det: bool = True) -> Any:
+        from .steps import map_steps
+
+        return map_steps(self._plan)
+
     def _factor(self, x: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)
         x = x.clamp(-plan.max_input, plan.max_input)

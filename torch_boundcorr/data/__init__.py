@@ -1,0 +1,1 @@
+"""Cases as people keep them: files, columns, controls, and the warnings about rows."""

@@ -1,0 +1,69 @@
+"""Read what a user passes as data, and refuse what cannot be fitted."""
+
+from dataclasses import replace
+from typing import Any
+
+from .assembling import assemble
+from .assumptions import check_assumptions
+from .choosing import Cases, Chooser
+from .forms import Data
+from .printed import PrintedTable, is_printed_table
+from .records import Labels, Records
+from .refusals import Refusal
+from .request import Request
+
+__all__ = ["open_data", "read_cases", "read_data"]
+
+
+def open_data(data: Any, request: Request) -> Records | PrintedTable:
+    if isinstance(data, (list, tuple)) and data and all(hasattr(item, "columns") for item in data):
+        raise ValueError(
+            "a list of frames is not supported. Stack them with a column that tells them apart, as in "
+            "pandas.concat(frames, keys=['g1', 'g2'], names=['group']).reset_index('group'), and pass "
+            "by='group' to compare"
+        )
+    if request.n is not None:
+        return PrintedTable(data, request)
+    records = Records(data, request.names)
+    if is_printed_table(records):
+        raise ValueError(
+            "data is a table of correlations or covariances, not of cases. Pass n=, the number of cases behind it"
+        )
+    records.name_columns(request.names)
+    return records
+
+
+def read_data(data: Any, request: Request) -> Data:
+    source = open_data(data, request)
+    places = None if request.names is None else source.find_all("names", request.names)
+    if isinstance(source, PrintedTable):
+        places = list(range(source.width)) if places is None else places
+        return source.data(places, _names(source, places, request))
+    chooser = Chooser(source, request, Refusal(source, request, "bc.fit(data"))
+    cases = chooser.choose(places)
+    names = _names(source, [variable.place for variable in cases.variables], request)
+    return replace(read_cases(cases, chooser), names=names)
+
+
+def _names(source: Labels, places: list[int], request: Request) -> tuple[str, ...] | None:
+    """A column keeps the spelling in ``names``. One without a label goes by its position, if any is left out."""
+    if request.names is not None and len(request.names) == len(places):
+        given = zip(request.names, places, strict=True)
+        return tuple(name if isinstance(name, str) else source.label(place) for name, place in given)
+    if source.labels is None and len(places) == source.width:
+        return None
+    return tuple(map(source.label, places))
+
+
+def read_cases(cases: Cases, chooser: Chooser) -> Data:
+    """Raise what is to be refused, or else give the warnings about the columns and the rows."""
+    refusal = chooser.refusal
+    if len(cases.variables) < 2:
+        refusal.raise_if_any()
+        left_out = f". The others can be no variables. {chooser.left_out_text()}" if chooser.left_out else ""
+        names = [variable.name for variable in cases.variables]
+        raise ValueError(f"a correlation needs two columns, but data has only {names}{left_out}")
+    data, residuals = assemble(cases, chooser.request.ranks, refusal)
+    chooser.issue_warnings()
+    check_assumptions(data, residuals, chooser.records.row_name)
+    return data

@@ -1,0 +1,93 @@
+"""Notice a column that may not be what it seems: an identifier, a count of the rows, or one with a missing code."""
+
+import re
+
+import numpy as np
+
+from ..support.dtypes import Array
+
+__all__ = ["count_up_to", "is_coarse", "is_identifier", "likely_codes", "only_rises"]
+
+_ID_WORDS = {"id", "uid", "uuid", "pid", "identifier"}
+# These may also name a measure, so their values must tell the rows apart too.
+_CASE_WORDS = re.compile(
+    r"(subj(ect)?|participant|respondent|person|patient|case|obs|record|serial)?(no|nr|num(ber)?|id)?"
+)
+# As in 9, 99, 98, 77 and 999.9, with either sign.
+_CODE = re.compile(r"9*[6-9]|8+|7+|6+|9+\.9+")
+_MAX_COARSE = 7
+
+
+def count_up_to(limit: int, values: Array) -> int:
+    """How many distinct values there are, up to a limit. The first few rows nearly always tell."""
+    for part in (values[:64], values):
+        if (count := len(np.unique(part[~np.isnan(part)]))) >= limit:
+            break
+    return min(count, limit)
+
+
+def _are_whole(values: Array) -> bool:
+    return all(not (np.nan_to_num(part, posinf=0, neginf=0) % 1).any() for part in (values[:64], values))
+
+
+def is_coarse(values: Array) -> bool:
+    """Whether it has only a few whole values, which come again and again, as ratings do."""
+    count = count_up_to(_MAX_COARSE + 1, values)
+    return count <= _MAX_COARSE and 2 * count <= len(values) and _are_whole(values)
+
+
+def is_identifier(name: str, values: Array) -> bool:
+    """Whether its name and its whole numbers say that it tells cases or people apart."""
+    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)]
+    if not words or not _are_whole(values):
+        return False
+    if _ID_WORDS & {words[0], words[-1]}:
+        return True
+    if words == ["x"]:  # as R calls saved row names
+        return len(values) >= 20 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return bool(_CASE_WORDS.fullmatch("".join(words))) and len(np.unique(values)) == len(values)
+
+
+def only_rises(values: Array) -> bool:
+    """By chance, eight values do so once in 40,000."""
+    ever_falls = any((np.diff(part[~np.isnan(part)]) < 0).any() for part in (values[:64], values))
+    return not ever_falls and count_up_to(8, values) == 8
+
+
+def likely_codes(values: Array) -> list[float]:
+    """The values at either end that look like codes, and stand well apart from the rest."""
+    if not (_may_be_code(np.fmin.reduce(values)) or _may_be_code(np.fmax.reduce(values))):
+        return []
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    # A code at one end would hide one at the other, so each end is judged without what might be one there.
+    start, end = int(_may_be_code(levels[0]) and levels[0] < -1), len(levels) - _is_like_99(levels[-1])
+    low = _codes_at_start(levels[:end], counts[:end]) or _codes_at_start(levels, counts)
+    high = _codes_at_start(levels[start:][::-1], counts[start:][::-1])
+    return sorted(low + high)
+
+
+def _codes_at_start(levels: Array, counts: Array) -> list[float]:
+    for size in range(min(3, len(levels) - 2), 0, -1):  # 97, 98 and 99 may all be codes
+        outer, rest = levels[:size], levels[size:]
+        if all(map(_may_be_code, outer)) and _stand_apart(outer, counts[:size].sum(), rest):
+            return outer.tolist()
+    return []
+
+
+def _is_like_99(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{abs(value):.7g}"))
+
+
+def _may_be_code(value: float) -> bool:
+    return _is_like_99(value) or (value <= 0 and float(value).is_integer())
+
+
+def _stand_apart(outer: Array, count: int, rest: Array) -> bool:
+    """Both run from the outside in, and ``count`` is how many cells the outer values fill."""
+    gap, span = abs(rest[0] - outer[-1]), np.ptp(rest)
+    step = abs(np.diff(rest[:5])).max()  # how far apart the values are at this end
+    if (outer < 0).all() and (rest >= 0).all():
+        return bool(gap > step or (count > 1 and not _are_whole(rest)))
+    if all(map(_is_like_99, outer)):
+        return bool(gap > 2 * step and gap > (span / 2 if count > 1 else 0.9 * span))
+    return bool(gap > 3 * span and len(rest) >= 5 and (count > 1 or outer[-1] < 0))

@@ -1,0 +1,121 @@
+"""What integrating out each cluster's means adds to the likelihood of rows with missing cells.
+
+Let P be the precision matrix of a pattern's cells, with zeros for those that it lacks. Over a cluster's parts, each of
+n rows whose scores sum to s, take A = Σ n·P and b = Σ P·s. The cluster adds (bᵀA⁻¹b − log det A)/2.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...data.forms import Clusters
+from ...kernels.blas import times_lower
+from ...kernels.compiler import helper, inlined
+from ...kernels.dense import cholesky, congruence, fill, invert_lower, matmul
+from ...kernels.native import unpack
+from ...support.dtypes import Array
+from .normal import add_margins_grad, to_scores
+from .terms import Work, work_at
+
+__all__ = ["cluster_term"]
+
+
+def cluster_term(constants: Any, arrays: Any, _: int) -> None:
+    (clusters, is_missing), num_margins = unpack(constants)
+    num_patterns, dim = is_missing.shape
+    work = work_at(arrays, dim, num_margins)
+    matrix, scratch = np.empty((dim, dim)), np.empty((dim, dim))
+    matmul(work.factor, work.factor, matrix)
+    precisions = np.empty((num_patterns, dim, dim))
+    for pattern in range(num_patterns):
+        _invert_seen(matrix, is_missing[pattern], scratch, precisions[pattern])
+
+    sums = to_scores(clusters.sums, clusters.control_sums, work.margins)
+    pulls, precisions_grad = np.zeros(sums.shape), np.zeros(precisions.shape)
+    _add_kinds(clusters, precisions, sums, work, pulls, precisions_grad)
+    add_margins_grad(sums, clusters.control_sums, pulls, work.margins, work.margins_grad)
+
+    # dP = −P·dC·P, and dC = dL·Lᵀ + L·dLᵀ.
+    fill(matrix, 0.0)
+    for pattern in range(num_patterns):
+        grad = precisions_grad[pattern]
+        congruence(precisions[pattern], grad, scratch, grad)
+        _add_scaled(-2.0, grad, matrix)
+    times_lower(matrix, work.factor, False)
+    _add_scaled(1.0, matrix, work.factor_grad)
+
+
+@helper
+def _add_scaled(weight: float, matrix: Array, out: Array) -> None:
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] += weight * matrix[i, j]
+
+
+@helper
+def _add_product(weight: float, matrix: Array, vector: Array, out: Array) -> None:
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(out)):
+            total += matrix[i, j] * vector[j]
+        out[i] += weight * total
+
+
+@helper
+def _invert_seen(matrix: Array, is_missing: Array, scratch: Array, out: Array) -> float:
+    """Invert the block of the cells that are not missing, with zeros round it. Return its log det, or NaN."""
+    dim, log_det = len(matrix), 0.0
+    for i in range(dim):
+        for j in range(dim):
+            out[i, j] = (1.0 if i == j else 0.0) if is_missing[i] or is_missing[j] else matrix[i, j]
+    if not cholesky(out, 0.0, out):
+        fill(out, math.nan)
+        return math.nan
+    invert_lower(out, scratch)
+    for i in range(dim):
+        log_det += 2.0 * math.log(out[i, i])
+        scratch[i, i] = 0.0 if is_missing[i] else scratch[i, i]
+    fill(out, 0.0)
+    for k in range(dim):
+        for i in range(k + 1):
+            for j in range(k + 1):
+                out[i, j] += scratch[k, i] * scratch[k, j]
+    return log_det
+
+
+@inlined
+def _add_kinds(clusters: Clusters, precisions: Array, sums: Array, work: Work, pulls: Array, grads: Array) -> None:
+    """``pulls`` gets minus the gradient of ``sums``, and ``grads`` that of ``precisions``."""
+    dim, patterns, sizes = len(work.factor), clusters.patterns, clusters.sizes
+    information, covariance, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
+    is_unseen = np.empty(dim, np.bool_)
+    vectors = np.empty((2, dim))
+    weighted, mean = vectors[0], vectors[1]  # b and A⁻¹b
+    for kind in range(len(clusters.copies)):
+        first, last, copies = clusters.part_starts[kind], clusters.part_starts[kind + 1], clusters.copies[kind]
+        fill(information, 0.0)
+        for part in range(first, last):
+            _add_scaled(sizes[part], precisions[patterns[part]], information)
+        for j in range(dim):
+            is_unseen[j] = information[j, j] == 0.0
+            if not is_unseen[j]:  # the mean's prior is flat in the data's units
+                work.total[0] += copies * work.margins[j]
+                work.margins_grad[j] += copies
+        work.total[0] -= 0.5 * copies * _invert_seen(information, is_unseen, scratch, covariance)
+        for part in range(first, last):
+            _add_scaled(-0.5 * copies * sizes[part], covariance, grads[patterns[part]])
+
+        for start in range(clusters.sum_starts[kind], clusters.sum_starts[kind + 1], last - first):
+            fill(vectors, 0.0)
+            for part in range(first, last):
+                _add_product(1.0, precisions[patterns[part]], sums[start + part - first], weighted)
+            _add_product(1.0, covariance, weighted, mean)
+            for j in range(dim):
+                work.total[0] += 0.5 * weighted[j] * mean[j]
+            for part in range(first, last):
+                row, grad, size = start + part - first, grads[patterns[part]], sizes[part]
+                _add_product(-1.0, precisions[patterns[part]], mean, pulls[row])
+                for i in range(dim):
+                    for j in range(dim):
+                        grad[i, j] += 0.5 * (mean[i] * (sums[row, j] - size * mean[j]) + sums[row, i] * mean[j])

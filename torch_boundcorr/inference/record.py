@@ -1,0 +1,66 @@
+"""What a `Posterior` holds, and its stored form."""
+
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints import BoundedCorrMatrix
+from ..data.forms import Account
+from ..results.diagnostics import Diagnostics, diagnostics
+from ..support.dtypes import Array
+from ..support.formats import FORMAT, require_known_format
+from ..support.messages import pair_name
+
+__all__ = ["Record"]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The fields' names are part of the stored format. Each array's first two axes are (chain, draw).
+
+    They are not tensors, as each tensor that comes back from another process would hold a file open.
+    """
+
+    constraint: BoundedCorrMatrix
+    concentration: float | None
+    #: The free correlations.
+    free: Array
+    means: Array | None
+    scales: Array
+    #: For the place of each ordinal column.
+    cutpoints: dict[int, Array]
+    categories: dict[int, tuple[str, ...]]
+    diverging: Array
+    steps: Array
+    #: How many rows there were, and how many missing cells.
+    rows: float
+    missing: int
+    account: Account
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnostics(self.free)
+
+    def pair_name(self, place: int, width: int | None = None) -> str:
+        """That of a free correlation."""
+        rows, columns = self.constraint._structure.first_entries
+        return pair_name(int(rows[place]), int(columns[place]), self.constraint.names, width)
+
+    def to_state(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {"format": FORMAT, "account": asdict(self.account)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Record":
+        """Release 0.3.0 stored tensors, and no account."""
+        require_known_format(state)
+        values = {name: _without_tensors(value) for name, value in state.items() if name != "format"}
+        return cls(**values | {"account": Account(**state.get("account", {}))})
+
+
+def _without_tensors(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_tensors(item) for key, item in value.items()}
+    return value.numpy(force=True) if isinstance(value, Tensor) else value

@@ -1,0 +1,183 @@
+"""nutpie's NUTS on a density. Every private name of nutpie that the package uses is here.
+
+Only nutpie's compiled core is loaded. Its Python side takes a C function only from PyMC, and it imports ArviZ, which
+takes seconds, warns, and writes to the home folder. If the core is not as expected, it counts as missing.
+"""
+
+import ctypes
+import importlib.machinery
+import importlib.util
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..support.dtypes import Array
+from ..support.threads import usable_cores
+from .chains import DENSITY_IN_C, FAILED, OUTSIDE, Chains, Density, NativeDensity, Settings
+
+__all__ = ["core", "run_chains"]
+
+_CORE = "nutpie._lib"
+_POLL_SECONDS = 0.1
+#: nutpie hands each draw to a function: status = keep(size, size kept, point, kept, constants).
+_KEEP_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, ctypes.c_size_t, *[ctypes.c_void_p] * 3)
+_loading = threading.Lock()
+
+
+def core() -> Any:
+    """nutpie's compiled module, or None."""
+    with _loading:
+        return _tried_core()
+
+
+@cache
+def _tried_core() -> Any:
+    try:
+        module = _load_core()
+        trial = _Chain(module, lambda u: (-u @ u / 2, -u), Settings(1, 2, 0, np.arange(1)), threading.Event())
+        trial.run(np.ones(1), seed=0)
+    except (ImportError, AttributeError, TypeError, ValueError, KeyError):
+        return None
+    return module
+
+
+def _load_core() -> Any:
+    package = importlib.util.find_spec("nutpie")
+    spec = package and importlib.machinery.PathFinder.find_spec(_CORE, package.submodule_search_locations)
+    if spec is None or spec.loader is None:
+        raise ImportError("nutpie is not installed")
+    if _CORE not in sys.modules:
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        sys.modules[_CORE] = module  # where a later import of nutpie finds it
+    return sys.modules[_CORE]
+
+
+def run_chains(
+    density: Density, starts: list[tuple[Array, int]], settings: Settings, tick: Callable[..., Any]
+) -> list[Chains]:
+    """Each start comes with its chain's seed. A density in Python has one chain at a time."""
+    stop = threading.Event()
+    chains = [_Chain(core(), density, settings, stop) for _ in starts]
+    with ThreadPoolExecutor(usable_cores() if isinstance(density, NativeDensity) else 1) as pool:
+        try:
+            runs = [pool.submit(chain.run, *start) for chain, start in zip(chains, starts, strict=True)]
+            shown, pending = 0, set(runs)
+            while pending:
+                finished, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
+                for run in finished:
+                    run.result()
+                done = sum(chain.transitions for chain in chains)
+                tick(done - shown)
+                shown = done
+        finally:
+            stop.set()
+    return [run.result() for run in runs]
+
+
+class _Chain:
+    """One chain has a sampler of its own, as nutpie's would not say which chain a start or a draw belongs to."""
+
+    def __init__(self, core: Any, density: Density, settings: Settings, stop: threading.Event) -> None:
+        self.core, self.density, self.settings, self.stop = core, density, settings, stop
+        self.points = np.empty((settings.draws, len(settings.kept)))
+        self.transitions = 0
+        self.error: BaseException | None = None
+
+    def run(self, start: Array, seed: int) -> Chains:
+        if self.stop.is_set():
+            raise InterruptedError
+        sampler = self._start_sampler(start, seed)
+        try:
+            while not self._has_finished(sampler):
+                if self.stop.is_set():
+                    raise InterruptedError
+        except BaseException as error:
+            with suppress(Exception):
+                sampler.abort()
+            raise self.error or error from None
+        _, (statistics,) = sampler.take_results().get_arrow_trace()
+        diverging, steps, places = (
+            np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
+            for name in ("diverging", "n_steps", "index_in_trajectory")
+        )
+        return Chains(self.points, diverging, steps, moved=places != 0)
+
+    @staticmethod
+    def _has_finished(sampler: Any) -> bool:
+        try:
+            sampler.wait(_POLL_SECONDS)
+        except TimeoutError:
+            return False
+        return True
+
+    def _start_sampler(self, start: Array, seed: int) -> Any:
+        core, density, size = self.core, self.density, len(start)
+        if not isinstance(density, NativeDensity):
+            callback = DENSITY_IN_C(self._evaluate)
+            density = NativeDensity(_address(callback), 0, callback)
+        keep = _KEEP_IN_C(self._keep)
+        model = core.PyMcModel(
+            core.LogpFunc(density.function, density.constants, density),
+            core.ExpandFunc(size, 1, _address(keep), 0, keep),
+            core.PyVariable.new_variables(["unused"], ["float64"], [()], {}, {}),
+            size,
+            {},  # the sizes of named axes
+            {},  # and their labels
+            lambda _: start,
+            None,  # no normalising flow
+        )
+        arguments = self._nutpie_settings(seed), 1, model, core.ProgressType.none()
+        if hasattr(core, "PyMclmcSettings"):  # later releases also take a callback, and its period in ms
+            arguments += None, 1000
+        return core.PySampler.from_pymc(*arguments, core.PyStorage.arrow())
+
+    def _nutpie_settings(self, seed: int) -> Any:
+        settings, kinds = self.settings, self.core.PyNutsSettings
+        values: dict[str, Any] = {
+            "num_chains": 1,
+            "num_tune": settings.warmup,
+            "num_draws": settings.draws,
+            "target_accept": settings.acceptance,
+            "maxdepth": settings.depth,
+        }
+        if settings.step_size is not None:
+            values["initial_step"] = settings.step_size
+        if not settings.adapts_step_size:
+            values |= {"step_size_adapt_method": str(settings.step_size), "step_size_jitter": None}
+        own = kinds.LowRank(seed) if settings.has_low_rank else kinds.Diag(seed)
+        for name, value in values.items():
+            setattr(own, name, value)
+        return own
+
+    def _evaluate(self, size: int, point: int, gradient: int, value: int, _: Any) -> int:
+        if self.stop.is_set():
+            return FAILED
+        try:
+            log_density, slope = self.density(_array_at(point, size).copy())
+        except BaseException as error:
+            self.error = error
+            return FAILED
+        _array_at(value, 1)[0], _array_at(gradient, size)[:] = log_density, slope
+        return 0 if np.isfinite(log_density) and np.isfinite(slope).all() else OUTSIDE
+
+    def _keep(self, size: int, _: int, point: int, *__: Any) -> int:
+        """Draws go straight into their array, so nutpie stores neither them nor the warm-up."""
+        if self.transitions >= self.settings.warmup:
+            self.points[self.transitions - self.settings.warmup] = _array_at(point, size)[self.settings.kept]
+        self.transitions += 1
+        return 0
+
+
+def _address(callback: Any) -> int:
+    return ctypes.cast(callback, ctypes.c_void_p).value or 0
+
+
+def _array_at(address: int, size: int) -> Array:
+    return np.frombuffer((ctypes.c_double * size).from_address(address))

@@ -1,0 +1,70 @@
+"""Pyro's NUTS on a density, one chain after another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.dtypes import Array
+from ..support.threads import pyro_turn
+from .chains import Chains, Density, Settings
+
+__all__ = ["run_chains"]
+
+
+def run_chains(
+    density: Density, starts: list[tuple[Array, int]], settings: Settings, tick: Callable[..., Any]
+) -> list[Chains]:
+    """Each start comes with its chain's seed."""
+    with pyro_turn():
+        from pyro import poutine
+
+        with torch.random.fork_rng(devices=[]), poutine.block(), torch.enable_grad():
+            return [_run_chain(density, start, seed, settings, tick) for start, seed in starts]
+
+
+class _Potential(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, density: Density, point: Tensor) -> Tensor:
+        value, ctx.slope = density(point.numpy(force=True))
+        return point.new_tensor(-value)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, -grad * torch.from_numpy(ctx.slope)
+
+
+def _run_chain(density: Density, start: Array, seed: int, settings: Settings, tick: Callable[..., Any]) -> Chains:
+    from pyro.infer import NUTS
+
+    num_calls = 0
+
+    def potential(point: dict[str, Tensor]) -> Tensor:
+        nonlocal num_calls
+        num_calls += 1
+        return _Potential.apply(density, point["u"])
+
+    kernel = NUTS(
+        potential_fn=potential,
+        step_size=settings.step_size or 1.0,
+        adapt_step_size=settings.adapts_step_size,
+        full_mass=settings.has_low_rank,
+        target_accept_prob=settings.acceptance,
+        max_tree_depth=settings.depth,
+    )
+    torch.default_generator.manual_seed(seed)
+    kernel.initial_params = point = {"u": torch.from_numpy(start)}
+    kernel.setup(settings.warmup)
+    points, steps, moved = [], [], []
+    for transition in range(settings.warmup + settings.draws):
+        before, num_calls = point["u"], 0
+        point = kernel.sample(point)
+        if transition >= settings.warmup:
+            points.append(point["u"].numpy(force=True)[settings.kept])
+            steps.append(num_calls)
+            moved.append(not torch.equal(before, point["u"]))
+        tick()
+    diverging = np.isin(np.arange(settings.draws), kernel.diagnostics()["divergences"])
+    return Chains(np.array(points), diverging, np.array(steps), np.array(moved))

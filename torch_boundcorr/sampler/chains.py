@@ -1,0 +1,65 @@
+"""What goes into a run of NUTS, and what comes out."""
+
+import ctypes
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support.dtypes import Array
+
+__all__ = ["DENSITY_IN_C", "FAILED", "OUTSIDE", "Chains", "Density", "NativeDensity", "Settings"]
+
+#: Takes a point to its log density, which may be −inf, and the gradient.
+Density = Callable[[Array], tuple[float, Array]]
+
+#: The same for C, as nutpie calls it: status = density(size, point, gradient, value, constants).
+DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
+#: A status other than 0 says that the point has no density, or that sampling must stop.
+OUTSIDE, FAILED = 1, -1
+
+
+@dataclass(frozen=True)
+class NativeDensity:
+    """A density in compiled code, which several chains can run at once, as none needs Python's lock."""
+
+    function: int
+    constants: int
+    #: Whatever keeps those two addresses valid.
+    owner: Any
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        point = np.ascontiguousarray(point, np.float64)
+        gradient, value = np.empty(len(point)), ctypes.c_double()
+        arrays = point.ctypes.data, gradient.ctypes.data, ctypes.addressof(value)
+        status = DENSITY_IN_C(self.function)(len(point), *arrays, self.constants)
+        if status == FAILED:
+            raise RuntimeError("the compiled density failed")
+        return (-math.inf, np.zeros(len(point))) if status else (value.value, gradient)
+
+
+class Settings(NamedTuple):
+    draws: int
+    warmup: int
+    seed: int
+    #: The coordinates of each draw to keep.
+    kept: Array
+    acceptance: float = 0.8
+    depth: int = 10
+    #: The size of the first steps, if it is not left to the sampler, and whether it then adapts.
+    step_size: float | None = None
+    adapts_step_size: bool = True
+    #: Whether the metric also learns the posterior's strongest correlations.
+    has_low_rank: bool = False
+
+
+class Chains(NamedTuple):
+    """The first axes are (chain, draw). A single chain lacks the first."""
+
+    points: Array
+    diverging: Array
+    steps: Array
+    #: Whether each transition left its point.
+    moved: Array
