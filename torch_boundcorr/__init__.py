@@ -25,8 +25,9 @@ from .transforms import (
 if TYPE_CHECKING:
     from . import plot as plot
     from .distributions import BoundedLKJ, BoundedLKJCholesky
+    from .mcmc.api import MCMC
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BoundedLKJ",
@@ -34,6 +35,7 @@ __all__ = [
     "EntropicCorrCholeskyTransform",
     "GuardedCorrCholeskyTransform",
     "InfeasibleStructureError",
+    "MCMC",
     "Posterior",
     "RadialCorrCholeskyTransform",
     "SequentialCorrCholeskyTransform",
@@ -54,11 +56,13 @@ __all__ = [
     "summary",
 ]
 
+# Importing Pyro patches torch, so it waits until one of these is asked for.
+_NEEDING_PYRO = {"BoundedLKJ": ".distributions", "BoundedLKJCholesky": ".distributions", "MCMC": ".mcmc.api"}
+
 
 def __getattr__(name: str) -> Any:
-    # Importing Pyro patches torch, so it waits until a distribution is asked for.
-    if name in ("BoundedLKJ", "BoundedLKJCholesky"):
-        globals()[name] = getattr(importlib.import_module(".distributions", __name__), name)
+    if name in _NEEDING_PYRO:
+        globals()[name] = getattr(importlib.import_module(_NEEDING_PYRO[name], __name__), name)
         return globals()[name]
     if name == "plot":
         return importlib.import_module(".plot", __name__)

@@ -27,6 +27,7 @@ from .support.formats import FORMAT, require_known_format
 from .support.internals import is_readable, is_recorded, making_constants, outside_graphs
 from .support.memo import memoise
 from .support.messages import entry_name, warn
+from .support.stand_ins import replaceable
 from .transforms.matrix import factorise, to_matrix
 
 __all__ = ["BoundedLKJ", "BoundedLKJCholesky"]
@@ -169,6 +170,7 @@ class _RestrictedLKJ(TorchDistribution):
         new._concentration = self.concentration.expand(batch_shape)
         return new
 
+    @replaceable
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draws from the restricted law: exact where rejection is cheap, and by one Markov chain each otherwise."""
         if is_recorded():

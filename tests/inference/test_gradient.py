@@ -196,7 +196,7 @@ def test_whitening_is_a_linear_change_of_the_plain_density_that_makes_it_nearly_
     frame = simulated(3000, 8, 0.6).assign(age=rng.normal(size=3000))
     frame.iloc[: 8 * (kind != "complete"), 0] = np.nan
     data = read_data(frame, Request(controls=["age"]))
-    model = Model(data, bc.bounded_corr_matrix(8, lower=0.0)._structure, None, method)
+    model = Model(data, bc.bounded_corr_matrix(8, lower=0.0 if method == "guarded" else -1.0)._structure, None, method)
     whitening = model.whitening_about(model.start())
     density, steps = model.density(whitening), np.eye(model.size)
     matrix = whitening(steps) - whitening.origin

@@ -26,7 +26,7 @@ def test_the_summary_pools_chains_and_names_each_restriction(draws):
     expected = [values.mean(), values.std(), *np.quantile(values, [0.25, 0.75])]
     np.testing.assert_allclose(table.loc[("c", "b"), ["mean", "sd", "25%", "75%"]].astype(float), expected)
     assert table.loc[("d", "a"), ["sd", "restriction"]].tolist() == [0, "fixed at 0.2"]
-    assert table.loc[("d", "c"), "restriction"] == "in (-0.1, 0.9), tied to ('b', 'a')"
+    assert table.loc[("d", "c"), "restriction"] == "in (-0.1, 0.9), tied to a~b"
 
 
 def test_draws_of_another_structure_are_refused(draws):

@@ -22,7 +22,7 @@ from numba.extending import intrinsic
 from ..support.dtypes import Array
 from .compiler import c_function, entry_point, helper, kernel
 
-__all__ = ["DOUBLES", "Bound", "Link", "MapSteps", "Step", "advanced", "call", "copied", "unpack"]
+__all__ = ["DOUBLES", "Bound", "Link", "Steps", "Step", "advanced", "call", "copied", "unpack"]
 
 DOUBLES = types.CPointer(types.float64)
 
@@ -52,14 +52,16 @@ class Step(Bound):
         super().__init__(function, constants, lambda pointer: types.none(pointer, types.CPointer(DOUBLES), types.int64))
 
 
-class MapSteps(NamedTuple):
-    """A map as two steps. Each fills in its last arrays, which must come as zeros."""
+class Steps(NamedTuple):
+    """A function and its adjoint. Each fills in its last arrays, which must come as zeros.
 
-    #: Its arrays are x, and then the factor, the log-det and the tape.
+    A map's input is x, and its outputs are the factor and the log-det. Its ``tape_size`` is that for one matrix.
+    """
+
+    #: Its arrays are the inputs, and then the outputs and the tape.
     forward: Step
-    #: Its arrays are x, the tape, the gradients of the factor and the log-det, and then that of x.
+    #: Its arrays are the inputs, the tape and the outputs' gradients, and then the inputs' gradients.
     backward: Step
-    #: For one matrix.
     tape_size: int
 
 

@@ -87,6 +87,7 @@ class _Chain:
     def __init__(self, core: Any, density: Density, settings: Settings, stop: threading.Event) -> None:
         self.core, self.density, self.settings, self.stop = core, density, settings, stop
         self.points = np.empty((settings.draws, len(settings.kept)))
+        self.whole_draws: list[Array] = []
         self.transitions = 0
         self.error: BaseException | None = None
 
@@ -107,7 +108,7 @@ class _Chain:
             np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
             for name in ("diverging", "n_steps", "index_in_trajectory")
         )
-        return Chains(self.points, diverging, steps, moved=places != 0)
+        return Chains(self.points, diverging, steps, moved=places != 0, whole_draws=np.array(self.whole_draws))
 
     @staticmethod
     def _has_finished(sampler: Any) -> bool:
@@ -169,8 +170,11 @@ class _Chain:
 
     def _keep(self, size: int, _: int, point: int, *__: Any) -> int:
         """Draws go straight into their array, so nutpie stores neither them nor the warm-up."""
-        if self.transitions >= self.settings.warmup:
-            self.points[self.transitions - self.settings.warmup] = _array_at(point, size)[self.settings.kept]
+        draw = self.transitions - self.settings.warmup
+        if draw >= 0:
+            self.points[draw] = _array_at(point, size)[self.settings.kept]
+            if self.settings.is_kept_whole(draw):
+                self.whole_draws.append(_array_at(point, size).copy())
         self.transitions += 1
         return 0
 

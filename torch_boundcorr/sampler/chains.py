@@ -19,6 +19,7 @@ Density = Callable[[Array], tuple[float, Array]]
 DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
 #: A status other than 0 says that the point has no density, or that sampling must stop.
 OUTSIDE, FAILED = 1, -1
+_WHOLE_DRAWS = 6
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ class Settings(NamedTuple):
     #: Whether the metric also learns the posterior's strongest correlations.
     has_low_rank: bool = False
 
+    def is_kept_whole(self, draw: int) -> bool:
+        """Some are, evenly spread, so that a caller can check the density at them."""
+        return draw % -(-self.draws // _WHOLE_DRAWS) == 0
+
 
 class Chains(NamedTuple):
     """The first axes are (chain, draw). A single chain lacks the first."""
@@ -63,3 +68,5 @@ class Chains(NamedTuple):
     steps: Array
     #: Whether each transition left its point.
     moved: Array
+    #: A few of the draws, with all their coordinates.
+    whole_draws: Array

@@ -1,4 +1,4 @@
-"""Every private name of torch or Pyro that the package uses.
+"""The private names of torch and Pyro that the package uses, but for those in `mcmc.inductor` and `mcmc.settings`.
 
 Each is looked up once. If one of torch's has gone, `is_transformed` is always true, and plain torch does all the work.
 """
@@ -15,17 +15,22 @@ import torch
 from torch import Tensor
 
 __all__ = [
+    "DispatchMode",
     "before_loading",
+    "can_record",
     "current_trace",
     "is_batched",
+    "is_mutating",
     "is_readable",
     "is_recorded",
     "is_transformed",
+    "keeping_validation",
     "making_constants",
     "opaque",
     "outside_graphs",
     "parameter_of",
     "root_of",
+    "storage_of",
     "to_numpy",
     "version_of",
 ]
@@ -56,6 +61,38 @@ _PROXY = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
 _without_dispatch_modes = _find("torch.utils._python_dispatch", "_disable_current_modes", nullcontext)
 _find("torch.autograd.forward_ad", "_current_level", None)
 _find("torch", "Tensor._version", None)
+_TorchDispatchMode = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
+
+
+class DispatchMode(_TorchDispatchMode):  # type: ignore[valid-type, misc]
+    """A context whose ``__torch_dispatch__`` is handed each of torch's operations, below autograd."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # skipping it would import it, which takes seconds
+
+
+def can_record() -> bool:
+    return not _missing
+
+
+def is_mutating(operation: Any) -> bool:
+    return bool(operation._schema.is_mutable)
+
+
+def storage_of(tensor: Tensor) -> int:
+    """A number that views of one another share while they live. It is 0 for a tensor with no memory."""
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+
+
+@contextmanager
+def keeping_validation() -> Iterator[None]:
+    """Pyro's own context puts torch's flag back to what Pyro's was, which may differ."""
+    before = torch.distributions.Distribution._validate_args
+    try:
+        yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(before)
 
 
 def _in_dispatch_mode() -> bool:

@@ -153,7 +153,7 @@ class CorrCholeskyMap(StructuredTransform):
         raise NotImplementedError
 
     def _steps(self, has_log_det: bool = True) -> Any:
-        """The kernel as `kernels.native.MapSteps`, or None if it has none. They may skip an unwanted log-det."""
+        """The kernel as `kernels.native.Steps`, or None if it has none. They may skip an unwanted log-det."""
         return None
 
     @replaceable

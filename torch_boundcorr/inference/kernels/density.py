@@ -8,7 +8,7 @@ from numba import carray, types
 
 from ...kernels.blas import invert_in_place, lower_times
 from ...kernels.dense import copy
-from ...kernels.native import DOUBLES, Bound, Link, MapSteps, Step, call, unpack
+from ...kernels.native import DOUBLES, Bound, Link, Steps, Step, call, unpack
 from ...sampler.chains import OUTSIDE, NativeDensity
 from ...support.dtypes import Array
 
@@ -30,7 +30,7 @@ class _Parts(NamedTuple):
 
 
 def compiled_density(
-    origin: Array, whitening: tuple[Step, Step], steps: MapSteps, terms: list[Step], dim: int, num_free: int
+    origin: Array, whitening: tuple[Step, Step], steps: Steps, terms: list[Step], dim: int, num_free: int
 ) -> NativeDensity:
     whiten, whiten_back = whitening
     parts = _Parts(

@@ -12,7 +12,7 @@ from numba import carray
 from ...kernels.arrays import plan_arrays
 from ...kernels.compiler import helper
 from ...kernels.dense import copy, fill
-from ...kernels.native import MapSteps, Step, advanced, copied, unpack
+from ...kernels.native import Steps, Step, advanced, copied, unpack
 from ...support.dtypes import Array
 from .kernel import Plan, backward, forward
 from .plan import EntropicPlan
@@ -21,11 +21,11 @@ from .volume_kernel import log_dets
 __all__ = ["map_steps"]
 
 
-def map_steps(plan: EntropicPlan, has_log_det: bool = True) -> MapSteps:
+def map_steps(plan: EntropicPlan, has_log_det: bool = True) -> Steps:
     """The log-det is most of the cost. Without it, the steps give 0 in its place."""
     arrays, dim, m = plan_arrays(Plan, plan), plan.structure.dim, plan.structure.num_free
     tape_size = 4 * dim**2 + dim + m
-    return MapSteps(Step(_forward, (arrays, has_log_det)), Step(_backward, arrays), tape_size)
+    return Steps(Step(_forward, (arrays, has_log_det)), Step(_backward, arrays), tape_size)
 
 
 class _Tape(NamedTuple):

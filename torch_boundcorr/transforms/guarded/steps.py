@@ -6,7 +6,7 @@ from numba import carray
 
 from ...kernels.arrays import plan_arrays
 from ...kernels.compiler import helper
-from ...kernels.native import MapSteps, Step, advanced, copied, unpack
+from ...kernels.native import Steps, Step, advanced, copied, unpack
 from .kernel import Plan, backward, forward
 from .plan import GuardedPlan
 from .walk_kernel import NUM_SLOPES
@@ -14,10 +14,10 @@ from .walk_kernel import NUM_SLOPES
 __all__ = ["map_steps"]
 
 
-def map_steps(plan: GuardedPlan) -> MapSteps:
+def map_steps(plan: GuardedPlan) -> Steps:
     arrays, dim, m = plan_arrays(Plan, plan), plan.structure.dim, plan.structure.num_free
     tape_size = 3 * dim**2 + NUM_SLOPES * m + m + 1 + dim
-    return MapSteps(Step(_forward, arrays), Step(_backward, arrays), tape_size)
+    return Steps(Step(_forward, arrays), Step(_backward, arrays), tape_size)
 
 
 @helper

@@ -5,16 +5,16 @@ from typing import Any
 from numba import carray
 
 from ...kernels.arrays import plan_arrays
-from ...kernels.native import MapSteps, Step, copied, unpack
+from ...kernels.native import Steps, Step, copied, unpack
 from .kernel import Plan, backward, forward
 from .plan import SequentialPlan
 
 __all__ = ["map_steps"]
 
 
-def map_steps(plan: SequentialPlan) -> MapSteps:
+def map_steps(plan: SequentialPlan) -> Steps:
     arrays = plan_arrays(Plan, plan)
-    return MapSteps(Step(_forward, arrays), Step(_backward, arrays), tape_size=1)  # the way back needs no tape
+    return Steps(Step(_forward, arrays), Step(_backward, arrays), tape_size=1)  # the way back needs no tape
 
 
 def _forward(constants: Any, arrays: Any, count: int) -> None:

@@ -1,0 +1,1 @@
+"""`MCMC`: record a Pyro model's density, compile it, check it, and sample it."""

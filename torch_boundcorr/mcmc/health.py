@@ -1,0 +1,70 @@
+"""Warn of chains that cannot be trusted, by the name of the site."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..constraints import StructuredConstraint, free_correlations, structured_part
+from ..results.diagnostics import Diagnostics, diagnostics
+from ..sampler import warn_of_divergences, warn_of_mixing
+from ..support.dtypes import Array
+from ..support.messages import pair_name
+
+__all__ = ["check_chains"]
+
+
+class _Entries:
+    """A site's numbers that can vary: for one of ours, the free correlations."""
+
+    def __init__(self, name: str, draws: Tensor, constraint: StructuredConstraint | None) -> None:
+        self.name, self.constraint = name, constraint
+        draws = draws.detach().cpu()
+        values = (draws if constraint is None else free_correlations(draws, constraint)).numpy()
+        self.shape = values.shape[2:]
+        values = values.reshape(*values.shape[:2], int(np.prod(self.shape)))
+        varies = (values != values[:1, :1]).any((0, 1))
+        # Some entries of a factor or a triangle are constant. If all are, the chains are stuck.
+        self.places = np.flatnonzero(varies if varies.any() else ~varies)
+        #: By (chain, draw).
+        self.values = values[..., self.places]
+
+    def label(self, column: int) -> str:
+        index, pair = [int(axis) for axis in np.unravel_index(self.places[column], self.shape)], ""
+        if self.constraint is not None:
+            pair = pair_name(*self.constraint.free_pairs[index.pop()], self.constraint.names, 40) + " in "
+        return f"{pair}the site {self.name!r}{f' at {index}' if index else ''}"
+
+
+def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], diverging: Array) -> None:
+    """The first two axes of each site's draws, and of ``diverging``, are (chain, draw)."""
+    sites = [
+        _Entries(name, draws, structured_part(transforms[name].domain) if name in transforms else None)
+        for name, draws in samples.items()
+    ]
+    sites = [site for site in sites if len(site.places)]
+    if not sites:
+        return
+    if diverging.any():
+        site = max(sites, key=lambda own: _oddness(own.values, diverging))
+        warn_of_divergences(
+            diverging,
+            f"They stand out most in the site {site.name!r}. Raise target_accept_prob, as to 0.95, or "
+            "reparameterise: a scale near 0 wants non-centred effects",
+        )
+    columns = [(site, column) for site in sites for column in range(len(site.places))]
+    found = Diagnostics(*np.hstack([diagnostics(site.values) for site in sites]))
+
+    def label_of(place: int) -> str:
+        site, column = columns[place]
+        return site.label(column)
+
+    warn_of_mixing(found, label_of, diverging.shape, "num_samples")
+
+
+def _oddness(values: Array, diverging: Array) -> float:
+    """How far the divergent draws lie to one side in some entry, beyond what so many entries would show by chance."""
+    draws, divergent = values.reshape(-1, values.shape[-1]), values[diverging]
+    shares = (draws < np.median(divergent, axis=0)).mean(0).clip(1 / len(draws), 1 - 1 / len(draws))
+    return float(-len(divergent) * np.log(4 * shares * (1 - shares)).min() / 2 - np.log(values.shape[-1]))

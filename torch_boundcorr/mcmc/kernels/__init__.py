@@ -1,0 +1,1 @@
+"""Steps that only a recorded model calls. Importing these needs Numba."""

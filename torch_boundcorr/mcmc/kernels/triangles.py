@@ -1,0 +1,65 @@
+"""Cholesky factors and triangular inverses of small matrices. Each tape is a copy of the result."""
+
+import math
+from typing import Any
+
+from numba import carray
+
+from ...kernels.blas import lower_times, times_lower
+from ...kernels.dense import cholesky, cholesky_adjoint, copy, fill, invert_lower
+from ...kernels.native import Step, Steps, unpack
+
+__all__ = ["cholesky_steps", "inverse_steps"]
+
+
+def cholesky_steps(dim: int, count: int) -> Steps:
+    return Steps(Step(_cholesky, dim), Step(_cholesky_back, dim), tape_size=count * dim**2)
+
+
+def inverse_steps(dim: int, count: int) -> Steps:
+    return Steps(Step(_inverse, dim), Step(_inverse_back, dim), tape_size=count * dim**2)
+
+
+def _cholesky(constants: Any, arrays: Any, count: int) -> None:
+    shape = count, unpack(constants), unpack(constants)
+    matrix, factor, tape = carray(arrays[0], shape), carray(arrays[1], shape), carray(arrays[2], shape)
+    for b in range(count):
+        if not cholesky(matrix[b], 0.0, factor[b]):
+            fill(factor[b], math.nan)
+        copy(factor[b], tape[b])
+
+
+def _cholesky_back(constants: Any, arrays: Any, count: int) -> None:
+    """The gradient is symmetric, as torch's is."""
+    dim = unpack(constants)
+    shape = count, dim, dim
+    factor, factor_grad, grad = carray(arrays[1], shape), carray(arrays[2], shape), carray(arrays[3], shape)
+    for b in range(count):
+        copy(factor_grad[b], grad[b])
+        cholesky_adjoint(factor[b], grad[b])
+        for i in range(dim):
+            grad[b, i, i] /= 2.0 * factor[b, i, i]
+            for j in range(i):
+                grad[b, i, j] = grad[b, j, i] = grad[b, i, j] / 2.0
+
+
+def _inverse(constants: Any, arrays: Any, count: int) -> None:
+    shape = count, unpack(constants), unpack(constants)
+    triangle, inverse, tape = carray(arrays[0], shape), carray(arrays[1], shape), carray(arrays[2], shape)
+    for b in range(count):
+        invert_lower(triangle[b], inverse[b])
+        copy(inverse[b], tape[b])
+
+
+def _inverse_back(constants: Any, arrays: Any, count: int) -> None:
+    """With X the inverse and G its gradient, that of the triangle is the lower part of −Xᵀ·G·Xᵀ."""
+    dim = unpack(constants)
+    shape = count, dim, dim
+    inverse, inverse_grad, grad = carray(arrays[1], shape), carray(arrays[2], shape), carray(arrays[3], shape)
+    for b in range(count):
+        copy(inverse_grad[b], grad[b])
+        lower_times(inverse[b], grad[b], True)
+        times_lower(grad[b], inverse[b], True)
+        for i in range(dim):
+            for j in range(dim):
+                grad[b, i, j] = -grad[b, i, j] if j <= i else 0.0

@@ -1,0 +1,171 @@
+"""Rewrite a model's operations as it runs, before autograd sees them, so that their gradients are cheap too.
+
+Distributions expand their parameters over a plate, and then take logs of them, or solve with them, for every row.
+Here such work is done once, on the *compact* tensor that was expanded. Each result is still an ordinary tensor of
+the full shape. Where nothing needs that, the graph drops it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..support.internals import version_of
+from .calls import Calls
+from .recorder import Recorder, UntraceableError
+
+__all__ = ["Rewriter"]
+
+_EXPANDING = {"expand", "expand_as", "broadcast_to", "broadcast_tensors"}
+_POINTWISE = {
+    *("add", "sub", "rsub", "mul", "div", "truediv", "rdiv", "rtruediv", "pow", "rpow", "neg", "reciprocal", "square"),
+    *("abs", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "lgamma", "digamma", "xlogy", "sigmoid", "tanh", "erf"),
+    *("clamp", "softplus", "log_sigmoid"),
+}
+_READING = {"numpy", "tolist", "array", "data_ptr", "dlpack", "tensor", "as_tensor", "asarray", "new_tensor"}
+
+
+class Rewriter(TorchFunctionMode):
+    def __init__(self, recorder: Recorder, calls: Calls | None) -> None:
+        super().__init__()
+        self._recorder, self._calls = recorder, calls
+        #: By id: a tensor, its version, and a compact one that broadcasts to it and has as many axes.
+        self._compacts: dict[int, tuple[Tensor, float, Tensor]] = {}
+        self._rules: dict[str, Callable[..., Any]] = {
+            **dict.fromkeys(_EXPANDING, self._expand),
+            **dict.fromkeys(_POINTWISE, self._pointwise),
+            "diagonal": self._on_matrices,
+            "sum": self._sum,
+            "matmul": self._matmul,
+            "linalg_solve_triangular": self._solve,
+            "linalg_cholesky": self._cholesky,
+            "linalg_cholesky_ex": self._cholesky,
+        }
+
+    def __torch_function__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        options, name = options or {}, getattr(function, "__name__", "")
+        name = name[2:-2] if name.startswith("__") else name
+        if name in _READING and self._leaves_torch(name, arguments):
+            raise UntraceableError("it takes a latent out of torch, as into NumPy or a list")
+        if name in self._rules and "out" not in options and not options.get("inplace"):
+            result = self._rules[name](function, *arguments, **options)
+            if result is not None:
+                return result
+        return function(*arguments, **options)
+
+    def _leaves_torch(self, name: str, arguments: Any) -> bool:
+        if name.endswith(("tensor", "asarray")):  # these read the entries of a list one by one
+            return any(isinstance(item, (list, tuple)) and self._recorder.is_live(item) for item in arguments)
+        return self._recorder.is_live(arguments[0])
+
+    def _compact(self, value: Any) -> Any:
+        entry = self._compacts.get(id(value))
+        if entry is None:
+            return value
+        _, version, compact = entry
+        return compact if version == version_of(value) + version_of(compact) else value
+
+    def _register(self, tensor: Tensor, compact: Tensor) -> Tensor:
+        if compact.numel() < tensor.numel():
+            compact = compact[(None,) * (tensor.dim() - compact.dim())]
+            self._compacts[id(tensor)] = tensor, version_of(tensor) + version_of(compact), compact
+        return tensor
+
+    def _spread(self, compact: Tensor, shape: Any) -> Tensor:
+        """A copy, as the model may write into it."""
+        return compact if compact.shape == shape else self._register(compact.expand(shape).clone(), compact)
+
+    # Each rule gives None where it does not apply.
+
+    def _expand(self, function: Any, *arguments: Any, **options: Any) -> Any:
+        results = function(*arguments, **options)
+        for result, source in zip([results] if isinstance(results, Tensor) else results, arguments, strict=False):
+            if isinstance(source, Tensor) and result is not source:
+                self._register(result, self._compact(source))
+        return results
+
+    def _pointwise(self, function: Any, *arguments: Any, **options: Any) -> Any:
+        compacts = [self._compact(argument) for argument in arguments]
+        tensors = [argument for argument in (*arguments, *options.values()) if isinstance(argument, Tensor)]
+        if all(compact is argument for compact, argument in zip(compacts, arguments, strict=True)):
+            return None
+        result = function(*compacts, **options)
+        if result is NotImplemented:
+            return None
+        return self._spread(result, torch.broadcast_shapes(*(tensor.shape for tensor in tensors)))
+
+    def _compact_matrices(self, matrices: Tensor) -> Tensor:
+        """Compact in the batch axes alone."""
+        compact = self._compact(matrices)
+        return compact if compact is matrices else compact.expand(*compact.shape[:-2], *matrices.shape[-2:])
+
+    def _on_matrices(self, function: Any, tensor: Any = None, offset: int = 0, dim1: int = 0, dim2: int = 1, **_: Any) -> Any:
+        """The diagonal stays a view."""
+        if self._compact(tensor) is tensor or {dim1 % tensor.dim(), dim2 % tensor.dim()} != {tensor.dim() - 2, tensor.dim() - 1}:
+            return None
+        compact = function(self._compact_matrices(tensor), offset, dim1, dim2)
+        return self._register(function(tensor, offset, dim1, dim2), compact)
+
+    def _sum(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
+        compact = self._compact(tensor)
+        if compact is tensor or (arguments, options) not in (((-1,), {}), ((), {"dim": -1})):
+            return None
+        return self._spread(function(compact.expand(*compact.shape[:-1], tensor.shape[-1]), -1), tensor.shape[:-1])
+
+    def _matmul(self, _: Any, left: Any = None, right: Any = None, **__: Any) -> Any:
+        if not (isinstance(left, Tensor) and isinstance(right, Tensor)) or min(left.dim(), right.dim()) < 2:
+            return None
+        batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        product = _product(self._compact_matrices(left), self._compact_matrices(right))
+        return self._spread(product, (*batch, left.shape[-2], right.shape[-1]))
+
+    def _solve(self, function: Any, triangle: Any = None, right: Any = None, **options: Any) -> Any:
+        """A small triangle is inverted by a kernel, which leaves a product."""
+        if right is None or "upper" not in options or not options.get("left", True) or options.get("unitriangular"):
+            return None
+        batch = torch.broadcast_shapes(triangle.shape[:-2], right.shape[:-2])
+        triangle, right = self._compact_matrices(triangle), self._compact_matrices(right)
+        if not self._recorder.is_live(triangle):
+            inverse = function(triangle, torch.eye(triangle.shape[-1], dtype=triangle.dtype), **options)
+            solution = _product(inverse, right)
+        elif self._calls is not None and self._calls.is_small(triangle):
+            inverse = self._calls.inverse(triangle.mT).mT if options["upper"] else self._calls.inverse(triangle)
+            solution = _product(inverse, right)
+        else:
+            solution = _with_shared_left(lambda left, columns: function(left, columns, **options), triangle, right)
+        return self._spread(solution, (*batch, *right.shape[-2:]))
+
+    def _cholesky(self, function: Any, matrices: Any = None, **options: Any) -> Any:
+        if matrices is None or options or not self._recorder.is_live(matrices):
+            return None
+        compact, has_info = self._compact_matrices(matrices), function is torch.linalg.cholesky_ex
+        if self._calls is None or not self._calls.is_small(compact):
+            return None if has_info else self._spread(function(compact), matrices.shape)
+        factor = self._calls.cholesky(compact)
+        info = factor[..., -1, -1].isnan().int()
+        if has_info:
+            pair = self._spread(factor, matrices.shape), self._spread(info, matrices.shape[:-2])
+            return torch.return_types.linalg_cholesky_ex(pair)  # type: ignore[attr-defined]
+        self._recorder.failures.append(info)
+        return self._spread(factor, matrices.shape)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if right.shape[:-2].numel() == 1 and left.shape[:-2].numel() == 1:
+        batch = (None,) * (max(left.dim(), right.dim()) - 2)
+        left, right = left.reshape(left.shape[-2:]), right.reshape(right.shape[-2:])
+        # If the right one lies by columns, the product does too, which suits whatever made it.
+        return ((right.T @ left.T).T if right.T.is_contiguous() else left @ right)[batch]
+    return _with_shared_left(_product if left.shape[:-2].numel() == 1 else torch.matmul, left, right)
+
+
+def _with_shared_left(function: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
+    """function(left, right). If one left matrix serves a batch of right ones, they go side by side as its columns."""
+    if left.shape[:-2].numel() != 1 or right.dim() == 2:
+        return function(left, right)
+    columns = right.mT.reshape(-1, right.shape[-2]).T
+    result = function(left.reshape(left.shape[-2:]), columns).T
+    result = result.reshape(*right.shape[:-2], right.shape[-1], left.shape[-2]).mT
+    return result[(None,) * (left.dim() - right.dim())]

@@ -1,0 +1,206 @@
+"""A Pyro model's posterior, as a density on one flat vector."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import init_to_uniform
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+from torch.distributions.transforms import identity_transform
+
+from ..constraints import StructuredConstraint, structured_part
+from ..distributions import _RestrictedLKJ
+from ..support.dtypes import Array
+from ..support.stand_ins import standing_in
+from .maps import with_method
+
+__all__ = ["Problem", "Site", "Target"]
+
+# Each chain's start is sought this often, as in Pyro.
+_MAX_STARTS = 100
+
+
+class Site(NamedTuple):
+    name: str
+    #: Its place in the vector, and the shape and dtype of its coordinates.
+    place: slice
+    shape: torch.Size
+    dtype: torch.dtype
+    #: From its coordinates to its value.
+    transform: Transform
+    #: Its constraint, if that is one of ours and the map is ours to choose.
+    constraint: StructuredConstraint | None
+
+    def coordinates(self, vector: Tensor) -> Tensor:
+        """In float64, for a vector or a batch of them."""
+        return vector[..., self.place].reshape(vector.shape[:-1] + self.shape)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its arguments and the kernel's settings, or else a potential."""
+
+    model: Callable[..., Any] | None
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+    potential: Callable[..., Tensor] | None
+    init_strategy: Callable[..., Any]
+    max_plate_nesting: int | None
+    #: From the sites' values to their coordinates, if the kernel was given them.
+    transforms: Mapping[str, Transform] | None
+    #: The coordinates at which each chain starts, if they were given.
+    starts: list[dict[str, Tensor]] | None
+
+    def initialize(self, transforms: Mapping[str, Transform] | None) -> tuple[Any, dict[str, Transform], Any]:
+        """Pyro's potential, its transforms, and a trace of the model."""
+        _, potential, found, trace = initialize_model(
+            self.model,
+            self.arguments,
+            self.options,
+            transforms=transforms,
+            max_plate_nesting=self._plate_nesting,
+            init_strategy=self._start_of,
+            initial_params={},
+        )
+        return potential, found, trace
+
+    @cached_property
+    def _plate_nesting(self) -> int:
+        """Pyro's own count would draw from our priors."""
+        if self.max_plate_nesting is not None:
+            return self.max_plate_nesting
+        model = InitMessenger(lambda site: _scattered(site["fn"]))(self.model)
+        trace = poutine.trace(model).get_trace(*self.arguments, **self.options)
+        sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+        return max((-frame.dim for site in sites for frame in site["cond_indep_stack"] if frame.vectorized), default=0)
+
+    def _start_of(self, site: dict[str, Any]) -> Any:
+        """By the kernel's strategy, to which our priors give a point near the centre in place of a draw."""
+        if self.init_strategy is init_to_uniform and (value := _scattered(site["fn"])) is not None:
+            return value
+        with standing_in({_RestrictedLKJ.sample: _scattered}):
+            return self.init_strategy(site)
+
+
+def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
+    """If its support is ours, a random value well inside."""
+    support = structured_part(law.support)
+    if support is None:
+        return None
+    prior = law
+    while hasattr(prior, "base_dist"):
+        prior = prior.base_dist
+    like = getattr(prior, "concentration", getattr(prior, "loc", torch.empty(0)))
+    x = like.new_empty((*sample_shape, *law.shape()[:-2], support.num_free)).uniform_(-1, 1)
+    transform = biject_to(with_method(support))
+    value = transform(x if transform.codomain.method == "guarded" else x / math.sqrt(support.dim))
+    value._pyro_custom_init = False  # type: ignore[attr-defined]
+    return value.detach()
+
+
+class Target:
+    """Pyro's own density is its definition. ``choose`` takes each of our constraints to one with the map to use."""
+
+    def __init__(self, problem: Problem, choose: Callable[[StructuredConstraint], StructuredConstraint]) -> None:
+        self.problem = problem
+        #: Those that Pyro would have: from each site's value to its coordinates.
+        self.pyro_transforms: dict[str, Transform] = dict(problem.transforms or {})
+        if problem.model is None:
+            self.sites = _sites_of((problem.starts or [{}])[0], {}, {})
+            self._potential = problem.potential
+            return
+        self._potential, self.pyro_transforms, trace = problem.initialize(problem.transforms)
+        maps = {name: transform.inv for name, transform in self.pyro_transforms.items()}
+        constraints = {}
+        for name in maps if problem.transforms is None else ():
+            if (support := structured_part(trace.nodes[name]["fn"].support)) is not None:
+                constraints[name] = choose(support)
+                maps[name] = biject_to(constraints[name])
+        values = _latent_values(trace)
+        coordinates = {name: value.new_empty(maps[name].inverse_shape(value.shape)) for name, value in values.items()}
+        self.sites = _sites_of(coordinates, maps, constraints)
+        if constraints:
+            self._potential, _, _ = problem.initialize({name: transform.inv for name, transform in maps.items()})
+        self.is_on_cpu = all(value.is_cpu for value in values.values())
+
+    is_on_cpu = True
+
+    @property
+    def size(self) -> int:
+        return self.sites[-1].place.stop if self.sites else 0
+
+    def pyro_density(self, point: Array) -> tuple[float, Array]:
+        vector = torch.from_numpy(point)
+        coordinates = {site.name: site.coordinates(vector).to(site.dtype, copy=True) for site in self.sites}
+        with torch.enable_grad():
+            grads, potential = potential_grad(self._potential, coordinates)
+        slope = -self._flat(grads)
+        if not (potential.isfinite() and np.isfinite(slope).all()):
+            return -math.inf, np.zeros(len(point))
+        return -potential.item(), slope
+
+    def _flat(self, coordinates: Mapping[str, Tensor]) -> Array:
+        return torch.cat([coordinates[site.name].detach().double().reshape(-1) for site in self.sites]).numpy()
+
+    def log_density_by(self, value_and_log_det: Callable[..., tuple[Tensor, Tensor]]) -> Callable[[Tensor], Tensor]:
+        """The same density, with our sites' maps left to a function of the transform and the coordinates."""
+        potential: Any = self._potential
+        if any(site.constraint for site in self.sites):
+            transforms = {site.name: identity_transform if site.constraint else site.transform.inv for site in self.sites}
+            potential, _, _ = self.problem.initialize(transforms)
+
+        def log_density(vector: Tensor) -> Tensor:
+            total, inputs = vector.new_zeros(()), {}
+            for site, flat in zip(self.sites, vector.split([site.shape.numel() for site in self.sites]), strict=True):
+                value = flat.view(site.shape)
+                if site.constraint is not None:
+                    value, log_det = value_and_log_det(site.transform, value)
+                    total = total + log_det.sum()
+                inputs[site.name] = value.to(site.dtype)
+            return total - potential(inputs)
+
+        return log_density
+
+    def starts(self, count: int) -> list[Array]:
+        """A point for each chain, at which the density and its gradient are finite."""
+        if self.problem.starts is not None:
+            return [self._flat(start) for start in self.problem.starts]
+        found = []
+        for _ in range(count * _MAX_STARTS):
+            _, _, trace = self.problem.initialize(self.pyro_transforms)
+            values = _latent_values(trace)
+            point = self._flat({site.name: site.transform.inv(values[site.name]) for site in self.sites})
+            if self.pyro_density(point)[0] > -math.inf:
+                found.append(point)
+            if len(found) == count:
+                return found
+        raise ValueError("Model specification seems incorrect - cannot find valid initial params.")  # Pyro's words
+
+
+def _latent_values(trace: Any) -> dict[str, Tensor]:
+    """Those of the sites that are sampled, and not enumerated."""
+    return {
+        name: site["value"].detach()
+        for name, site in poutine.util.prune_subsample_sites(trace).iter_stochastic_nodes()
+        if not site["fn"].has_enumerate_support
+    }
+
+
+def _sites_of(
+    coordinates: Mapping[str, Tensor], maps: Mapping[str, Transform], constraints: Mapping[str, StructuredConstraint]
+) -> list[Site]:
+    sites, start = [], 0
+    for name, own in sorted(coordinates.items()):
+        place = slice(start, start + own.numel())
+        sites.append(Site(name, place, own.shape, own.dtype, maps.get(name, identity_transform), constraints.get(name)))
+        start = place.stop
+    return sites
