@@ -16,7 +16,6 @@ from pyro.ops.integrator import potential_grad
 from torch.distributions.transforms import CorrCholeskyTransform
 
 import torch_boundcorr as bc
-from torch_boundcorr.priors.sampling.chain import Chains
 
 from .timing import compare, gradient_task, ordinary_factors, pyro_task, set_up
 
@@ -70,16 +69,6 @@ def seconds_to_start(dim: int, structure: dict[str, Any], **options: Any) -> flo
     return time.perf_counter() - start
 
 
-def seconds_for_default(dim: int, structure: dict[str, Any]) -> float:
-    """With the centre already found. Long chains are not run to their end: one sweep stands for those of two draws."""
-    chains = Chains(bc.bounded_corr_cholesky(dim, **structure)._structure, np.ones(1), np.random.default_rng(0))
-    if chains.num_sweeps < 500:
-        return seconds_to_start(dim, structure)
-    start = time.perf_counter()
-    chains.run(sweeps=1)
-    return 2 * chains.num_sweeps * (time.perf_counter() - start)
-
-
 if __name__ == "__main__":
     set_up()
     print_ratios()
@@ -88,5 +77,5 @@ if __name__ == "__main__":
         cases = structures(dim).values()
         cells = (f"{seconds_to_start(dim, structure, **CENTRE):.1f}" for structure in cases)
         print(f"| dim {dim}, `init_to_centre` | {' | '.join(cells)} |", flush=True)
-        cells = (f"{seconds_for_default(dim, structure):.1f}" for structure in cases)
+        cells = (f"{seconds_to_start(dim, structure):.1f}" for structure in cases)
         print(f"| dim {dim}, Pyro's default adds | {' | '.join(cells)} |", flush=True)

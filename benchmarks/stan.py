@@ -32,7 +32,7 @@ class Result(NamedTuple):
     @property
     def speed(self) -> float:
         """The least effective draws of any correlation for each CPU second."""
-        return float(diagnostics(self.draws)[0].min() / self.seconds)
+        return float(diagnostics(self.draws).effective.min() / self.seconds)
 
 
 def build(name: str, paper: Path | None = None) -> Path:

@@ -189,12 +189,16 @@ class _RestrictedLKJ(TorchDistribution):
 
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
-        if self._support._plainly_holds(value):
+        if self._plainly_holds(value):
             return self._log_density(value)
         inside = self._support.check(value)
         if self._validate_args and not inside.all():
             self._require_dead_ends(value.detach()[~inside])
         return self._log_density(value).masked_fill(~inside, -math.inf)
+
+    @replaceable
+    def _plainly_holds(self, value: Tensor) -> bool:
+        return self._support._plainly_holds(value)
 
     def _require_dead_ends(self, outside: Tensor) -> None:
         """The sequential map's mark of a dead end is no error: a sampler just rejects it."""

@@ -1,4 +1,4 @@
-"""The triangular routines of BLAS and LAPACK, which Numba does not offer, for contiguous matrices in row order.
+"""Routines of BLAS and LAPACK that Numba does not offer, for contiguous matrices in row order.
 
 Fortran reads such a matrix as its transpose, so our lower triangles are its upper ones, and our left is its right.
 """
@@ -14,7 +14,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from ..support.dtypes import Array
 from .compiler import helper
 
-__all__ = ["add_gram", "factorise", "invert_in_place", "lower_times", "times_lower"]
+__all__ = ["add_gram", "factorise", "invert_in_place", "lower_times", "product", "times_lower"]
 
 _LEFT, _RIGHT, _UPPER, _PLAIN, _TRANSPOSED = map(ord, "LRUNT")
 
@@ -40,8 +40,17 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(lambda _, arguments: (types.none(arguments), write))
 
 
+_gemm = _routine("blas", "dgemm")
 _trmm, _syrk = _routine("blas", "dtrmm"), _routine("blas", "dsyrk")
 _potrf, _trtri = _routine("lapack", "dpotrf"), _routine("lapack", "dtrtri")
+
+
+@helper
+def product(left: Array, turns_left: bool, right: Array, turns_right: bool, out: Array) -> None:
+    """out = left @ right, with each of the two transposed first if it says so."""
+    (height, width), inner = out.shape, left.shape[0 if turns_left else 1]
+    turns = _TRANSPOSED if turns_right else _PLAIN, _TRANSPOSED if turns_left else _PLAIN
+    _gemm((*turns, width, height, inner, 1.0, right, right.shape[1], left, left.shape[1], 0.0, out, width))
 
 
 @helper

@@ -1,6 +1,7 @@
 // Between nutpie, a graph that AOTInductor has compiled, and our kernels. None of it needs Python or its lock.
 // `bridge.py` builds and calls it.
 
+#include <ATen/EmptyTensor.h>
 #include <ATen/Parallel.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
@@ -54,7 +55,7 @@ std::vector<at::Tensor> run_step(const at::Tensor& link, at::TensorList inputs, 
   std::vector<at::Tensor> outputs;
   outputs.reserve(sizes.size());
   for (int64_t size : sizes) {
-    outputs.push_back(at::empty({size}, at::kDouble));
+    outputs.emplace_back(at::detail::empty_cpu({size}, at::kDouble));
     arrays.push_back(outputs.back().data_ptr<double>());
     std::fill_n(arrays.back(), size, 0.0);
   }

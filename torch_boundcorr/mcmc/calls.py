@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..distributions import _RestrictedLKJ
 from ..inference.ordinal import walk
+from ..structure import Structure
 from ..support.dtypes import narrowed
+from ..support.internals import version_of
 from ..transforms import CorrCholeskyMap, CorrMatrixTransform
 from .step_operator import run_step
 
@@ -15,6 +18,8 @@ __all__ = ["Calls"]
 
 # Up to this dim, a kernel is quicker than the way to LAPACK.
 _MAX_SMALL = 40
+# So is SciPy's BLAS for a product with this many terms. A smaller one is written out: see `inductor`.
+_PRODUCT_TERMS = range(5000, 10**7)
 
 
 def _run(step: Any, inputs: list[Tensor], count: int, shapes: list[tuple[int, ...]]) -> list[Tensor]:
@@ -37,7 +42,7 @@ class _Steps(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> Any:
         *inputs, tape = ctx.saved_tensors
         shapes = [tensor.shape for tensor in inputs]
-        return None, None, None, *_run(ctx.steps.backward, [*inputs, tape, *grads], ctx.count, shapes)
+        return None, None, None, *_run(ctx.steps.backward, [*inputs, tape, *(grad.contiguous() for grad in grads)], ctx.count, shapes)
 
 
 class Calls:
@@ -45,18 +50,21 @@ class Calls:
 
     def __init__(self) -> None:
         self._held: list[Any] = []
+        #: The values that the sites' maps gave, each with its structure and its version then.
+        self._members: list[tuple[Tensor, Structure, float]] = []
 
     def stand_ins(self) -> dict[Callable[..., Any], Callable[..., Any]]:
         """For `support.stand_ins`."""
         return {
             CorrCholeskyMap._call: self._factor,
             CorrCholeskyMap.log_abs_det_jacobian: self._log_det,
+            _RestrictedLKJ._plainly_holds: self._is_member,
             walk: self._walk,
         }
 
     def _apply(self, steps: Any, count: int, shapes: list[tuple[int, ...]], *inputs: Tensor) -> list[Tensor]:
         self._held.append(steps)
-        outputs = _Steps.apply(steps, count, shapes, *(tensor.double() for tensor in inputs))
+        outputs = _Steps.apply(steps, count, shapes, *(tensor.double().contiguous() for tensor in inputs))
         return list(outputs)
 
     def _map(self, transform: CorrCholeskyMap, x: Tensor, has_log_det: bool) -> list[Tensor] | None:
@@ -82,8 +90,18 @@ class Calls:
         _, log_det = found
         return narrowed(log_det, x).expand(torch.broadcast_shapes(log_det.shape, y.shape[:-2]))
 
-    def value_and_log_det(self, transform: Any, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For any of our maps, in one pass where it has kernels."""
+    def value_and_log_det(self, transform: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """For any of our maps, in one pass where it has kernels. A prior need not check that value."""
+        value, log_det = self._value_and_log_det(transform, x)
+        value = value.to(dtype)
+        self._members.append((value, transform.codomain._structure, version_of(value)))
+        return value, log_det
+
+    def _is_member(self, prior: Any, value: Tensor) -> bool:
+        own = prior.support._structure, version_of(value)
+        return any(member is value and (structure, version) == own for member, structure, version in self._members)
+
+    def _value_and_log_det(self, transform: Any, x: Tensor) -> tuple[Tensor, Tensor]:
         is_matrix = isinstance(transform, CorrMatrixTransform)
         found = self._map(transform._to_factor if is_matrix else transform, x, has_log_det=True)
         if found is None:
@@ -107,19 +125,34 @@ class Calls:
         log_weights, errors = self._apply(walk_steps(dim, count), count, [tuple(batch), (dim, count)], *by_column, root)
         return log_weights, (root @ errors).T.reshape(*batch, dim)
 
+    def product(self, left: Tensor, right: Tensor) -> Any:
+        """For a `Recorder`, in the place of ``mm``. On some processors torch's own BLAS takes three times as long."""
+        from .kernels.algebra import product_step
+
+        if not left.is_floating_point() or left.numel() * right.shape[1] not in _PRODUCT_TERMS:
+            return NotImplemented
+        shape = left.shape[0], right.shape[1]
+        turns_left, turns_right = left.T.is_contiguous(), right.T.is_contiguous()
+        operands = [(left.T if turns_left else left).double(), (right.T if turns_right else right).double()]
+        left_shape, right_shape = ((len(operand), operand.shape[1]) for operand in operands)
+        step = product_step(left_shape, turns_left, right_shape, turns_right)
+        self._held.append(step)
+        (result,) = _run(step, operands, 1, [shape])
+        return result.to(left.dtype)
+
     @staticmethod
     def is_small(matrices: Tensor) -> bool:
         return matrices.is_floating_point() and matrices.numel() > 0 and matrices.shape[-1] <= _MAX_SMALL
 
     def inverse(self, triangles: Tensor) -> Tensor:
         """Of the lower triangles."""
-        from .kernels.triangles import inverse_steps
+        from .kernels.algebra import inverse_steps
 
         return self._on_matrices(inverse_steps, triangles)
 
     def cholesky(self, matrices: Tensor) -> Tensor:
         """It is NaN for a matrix that has none."""
-        from .kernels.triangles import cholesky_steps
+        from .kernels.algebra import cholesky_steps
 
         return self._on_matrices(cholesky_steps, matrices)
 

@@ -8,7 +8,7 @@ torch's ``make_fx`` would take seconds to import and as long to run, each time t
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -40,8 +40,11 @@ class Recording(NamedTuple):
 
 
 class Recorder(DispatchMode):
-    def __init__(self, vector: Tensor) -> None:
+    """Each of the ``substitutes`` is recorded in the place of its operation, unless it gives NotImplemented."""
+
+    def __init__(self, vector: Tensor, substitutes: Mapping[Any, Callable[..., Any]]) -> None:
         super().__init__()
+        self._substitutes = substitutes
         self._graph = fx.Graph()
         #: By id. Each tensor is held, so that no id is used twice.
         self._nodes: dict[int, tuple[Tensor, fx.Node]] = {}
@@ -76,6 +79,11 @@ class Recorder(DispatchMode):
         if operation is _aten._linalg_check_errors.default:
             self.failures.append(arguments[0])
             return None
+        if operation in self._substitutes:
+            with self:
+                result = self._substitutes[operation](*arguments, **options)
+            if result is not NotImplemented:
+                return result
         operation, arguments = self._with_fixed_shapes(operation, arguments)
         if is_mutating(operation):
             for target in (arguments[0], options.get("out")):

@@ -108,7 +108,7 @@ def record(target: Target, start: Array, calls: Calls | None) -> Recording:
         raise UntraceableError("this release of torch lacks a name that tracing needs")
     log_density = target.log_density_by(_in_plain_torch if calls is None else calls.value_and_log_det)
     vector = torch.tensor(start, requires_grad=True)
-    recorder = Recorder(vector)
+    recorder = Recorder(vector, {} if calls is None else {torch.ops.aten.mm.default: calls.product})
     with torch.enable_grad(), recorder:
         with Rewriter(recorder, calls), standing_in(calls.stand_ins()) if calls else nullcontext():
             total = log_density(vector).reshape(1)
@@ -119,9 +119,9 @@ def record(target: Target, start: Array, calls: Calls | None) -> Recording:
     return recorder.finish(output)
 
 
-def _in_plain_torch(transform: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+def _in_plain_torch(transform: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     value = transform(x)
-    return value, transform.log_abs_det_jacobian(x, value)
+    return value.to(dtype), transform.log_abs_det_jacobian(x, value)
 
 
 class _GraphDensity:

@@ -152,7 +152,7 @@ class Target:
         return torch.cat([coordinates[site.name].detach().double().reshape(-1) for site in self.sites]).numpy()
 
     def log_density_by(self, value_and_log_det: Callable[..., tuple[Tensor, Tensor]]) -> Callable[[Tensor], Tensor]:
-        """The same density, with our sites' maps left to a function of the transform and the coordinates."""
+        """The same density, with our sites' maps left to a function of the transform, the coordinates and a dtype."""
         potential: Any = self._potential
         if any(site.constraint for site in self.sites):
             transforms = {site.name: identity_transform if site.constraint else site.transform.inv for site in self.sites}
@@ -161,11 +161,11 @@ class Target:
         def log_density(vector: Tensor) -> Tensor:
             total, inputs = vector.new_zeros(()), {}
             for site, flat in zip(self.sites, vector.split([site.shape.numel() for site in self.sites]), strict=True):
-                value = flat.view(site.shape)
-                if site.constraint is not None:
-                    value, log_det = value_and_log_det(site.transform, value)
+                if site.constraint is None:
+                    inputs[site.name] = flat.view(site.shape).to(site.dtype)
+                else:
+                    inputs[site.name], log_det = value_and_log_det(site.transform, flat.view(site.shape), site.dtype)
                     total = total + log_det.sum()
-                inputs[site.name] = value.to(site.dtype)
             return total - potential(inputs)
 
         return log_density

@@ -41,10 +41,11 @@ class Barrier:
             return np.inf
         return float((self.cost * point).sum() - self.weight * log_det - np.log(slack).sum())
 
-    def hessian(self, point: Array) -> Array:
-        precision = self.precision(point)
-        columns = [self._cone_curvature(precision, axis) for axis in np.eye(len(point))]
-        return np.array(columns) + np.diag(self._box_curvature(point))
+    def hessian(self, point: Array, chosen: Array | None = None) -> Array:
+        """In the chosen coordinates, or else in all."""
+        precision, chosen = self.precision(point), np.arange(len(point)) if chosen is None else chosen
+        columns = [self._cone_curvature(precision, np.eye(1, len(point), k)[0])[chosen] for k in chosen.tolist()]
+        return np.reshape(columns, (len(chosen), len(chosen))) + np.diag(self._box_curvature(point)[chosen])
 
     def _box_curvature(self, point: Array) -> Array:
         return (point - self.structure.lower) ** -2 + (self.structure.upper - point) ** -2

@@ -7,28 +7,27 @@ A sweep makes two kinds of move, each a slice-sampling step along a line, so not
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from ... import kernels
-from ...structure import Structure, find_centre, pull_inside
-from ...structure.barrier import Barrier
+from ...structure import Structure, pull_inside
 from ...support.dtypes import Array
 from ...support.progress import progress
 from . import row_walk
+from .geometry import MAX_CHORD_DIM, geometry_of
 from .rejection import try_cholesky
 
 __all__ = ["Chains", "run_chains"]
 
 _CHUNK_CELLS = 2**19
-# The long directions come from an m × m Hessian, which is skipped above this size.
-_MAX_HESSIAN = 1300
-# A direction is long if its curvature, with each axis scaled to curvature 1, is below this.
-_LONG = 0.15
+# A step that has no chord looks this many sds along its line, over √dim. Chords shrink so as the dim grows.
+_WINDOW = 35.0
+# After so many misses the slice is narrower than rounding, and the chain stays.
+_MAX_TRIALS = 200
 
 
 def run_chains(structure: Structure, concentration: Array, rng: np.random.Generator) -> Array:
@@ -56,26 +55,8 @@ def _weights(concentration: Array) -> Array:
     return 2 ** np.log2(concentration.clip(min=1)).round()
 
 
-class _Geometry(NamedTuple):
-    #: The maximum of η·log det C + Σ log(c − lower) + Σ log(upper − c), which lies near the law's mean.
-    start: Array
-    #: Lines to step along, in the free correlations.
-    directions: list[Array]
-    #: For each cell, how far the start is from its nearer bound.
-    room: Array
-
-
-@lru_cache(maxsize=32)
-def _geometry(structure: Structure, weight: float) -> _Geometry:
-    barrier = Barrier(structure, weight)
-    start = barrier.minimise(find_centre(structure), tolerance=1e-3)
-    directions = [np.eye(1, structure.num_free, tie)[0] for tie in np.flatnonzero(structure.counts > 1).tolist()]
-    if structure.num_free <= _MAX_HESSIAN:
-        hessian = barrier.hessian(start)
-        scale = hessian.diagonal() ** -0.5
-        curvatures, axes = np.linalg.eigh(hessian * np.outer(scale, scale))
-        directions += list(axes.T[curvatures < _LONG][: 3 * structure.dim] * scale)
-    return _Geometry(start, directions, structure.spread(np.minimum(start - structure.lower, structure.upper - start)))
+def _log_dets(factors: Array) -> Array:
+    return 2 * np.log(factors.diagonal(axis1=1, axis2=2)).sum(-1)
 
 
 class Chains:
@@ -83,7 +64,7 @@ class Chains:
 
     def __init__(self, structure: Structure, concentration: Array, rng: np.random.Generator) -> None:
         self.structure, self.concentration, self.rng = structure, concentration, rng
-        self.geometry = geometry = _geometry(structure, _weights(concentration)[0])
+        self.geometry = geometry = geometry_of(structure, _weights(concentration)[0])
         self.rows = _row_functions()
         self.start = structure.matrix(geometry.start)
         self.matrices = np.repeat(self.start[None], len(concentration), axis=0)
@@ -91,17 +72,20 @@ class Chains:
 
     @property
     def num_sweeps(self) -> int:
-        """Enough for a chain to forget its start, as `benchmarks.mixing` measures."""
-        # Row walks mix in a few sweeps at any size. Steps along single lines slow down as the set narrows.
-        return 20 + 2 * min(len(self.geometry.directions), self.structure.dim)
+        return self.geometry.num_sweeps
 
     def run(self, tick: Callable[[float], Any] = float, sweeps: int | None = None) -> Array:
         """The chains' factors after `num_sweeps` more sweeps, or as many as are asked for."""
         for _ in range(sweeps or self.num_sweeps):
             for variable in np.flatnonzero(self.untied.any(1)):
                 self._move_row(int(variable))
-            for direction in self.geometry.directions:
-                self._move_along(direction)
+            if self.structure.dim <= MAX_CHORD_DIM:
+                for direction in self.geometry.directions:
+                    self._move_on_chord(direction)
+            elif self.geometry.directions:
+                log_dets = _log_dets(self._factors(np.arange(self.structure.dim)))
+                for direction in self.geometry.directions:
+                    log_dets = self._move_in_window(direction, log_dets)
             tick(len(self.matrices) / self.num_sweeps)
         self._lift(~try_cholesky(self.matrices - self.structure.eigenvalue_floor * np.eye(self.structure.dim))[1])
         return self._factors(np.arange(self.structure.dim))
@@ -137,29 +121,62 @@ class Chains:
         self.rows.walk_row(factors, correlations, least[variable, free], most[variable, free], levels, uniforms)
         self.matrices[:, variable, free] = self.matrices[:, free, variable] = correlations
 
-    def _move_along(self, direction: Array) -> None:
+    def _move_on_chord(self, direction: Array) -> None:
         """Along C + t·D, det C changes by Π(1 + t·μ), where μ are the eigenvalues of L⁻¹ D L⁻ᵀ."""
         structure, change = self.structure, self.structure.spread(direction)
         factors = torch.from_numpy(self._factors(np.arange(structure.dim)))
         half = torch.linalg.solve_triangular(factors, torch.from_numpy(change), upper=False)
         rates = torch.linalg.eigvalsh(torch.linalg.solve_triangular(factors, half.mT, upper=False)).numpy()
 
-        moving = np.flatnonzero(direction)
+        low, high = self._within_bounds(direction)
+        low = np.maximum(low, -1 / rates[:, -1].clip(min=1e-300)).clip(max=0)
+        high = np.minimum(high, -1 / rates[:, 0].clip(max=-1e-300)).clip(min=0)
+
+        def rise(steps: Array, chains: Array) -> Array:
+            return np.log1p((steps[:, None] * rates[chains]).clip(min=-1 + 1e-16)).sum(-1)
+
+        self.matrices += self._slice(rise, low, high)[:, None, None] * change
+
+    def _move_in_window(self, direction: Array, log_dets: Array) -> Array:
+        """Each trial costs a Cholesky factor, and a step takes two or three. Returns each chain's new log det C."""
+        change, latest = self.structure.spread(direction), log_dets.copy()
+        low, high = self._within_bounds(direction)
+        window = _WINDOW / self.structure.dim**0.5
+        behind = window * self.rng.random(len(low))
+
+        def rise(steps: Array, chains: Array) -> Array:
+            trials = steps[:, None, None] * change
+            trials += self.matrices if len(chains) == len(self.matrices) else self.matrices[chains]
+            factors, is_definite = try_cholesky(trials.swapaxes(1, 2))  # LAPACK's order spares a slow copy
+            latest[chains] = np.nan
+            latest[chains[is_definite]] = _log_dets(factors if is_definite.all() else factors[is_definite])
+            return latest[chains] - log_dets[chains]
+
+        steps = self._slice(rise, low.clip(-behind, 0), high.clip(0, window - behind))
+        self.matrices += steps[:, None, None] * change
+        return np.where(steps == 0, log_dets, latest)
+
+    def _within_bounds(self, direction: Array) -> tuple[Array, Array]:
+        """For each chain, the least and the most t for which c + t·direction keeps the bounds."""
+        structure, moving = self.structure, np.flatnonzero(direction)
         rows, columns = (index[moving] for index in structure.first_entries)
         bounds = np.stack([structure.lower[moving], structure.upper[moving]])[:, None]
         walls = (bounds - self.matrices[:, rows, columns]) / direction[moving]
-        low = np.maximum(walls.min(0).max(-1), -1 / rates[:, -1].clip(min=1e-300)).clip(max=0)
-        high = np.minimum(walls.max(0).min(-1), -1 / rates[:, 0].clip(max=-1e-300)).clip(min=0)
-        self.matrices += self._slice(rates, low, high)[:, None, None] * change
+        return walls.min(0).max(-1), walls.max(0).min(-1)
 
-    def _slice(self, rates: Array, low: Array, high: Array) -> Array:
-        """Draw t from a slice of Π(1 + t·μ)^(η − 1), shrinking (low, high) toward 0 after each miss."""
-        level = -self.rng.standard_exponential(len(rates))
-        steps, pending = np.zeros(len(rates)), np.arange(len(rates))
-        while len(pending):
+    def _slice(self, rise: Callable[[Array, Array], Array], low: Array, high: Array) -> Array:
+        """Draw t from a slice of det C^(η − 1), shrinking (low, high) toward 0 after each miss.
+
+        ``rise`` takes steps and their chains to the changes in log det C, which are NaN outside the set.
+        """
+        level = -self.rng.standard_exponential(len(low))
+        steps, pending = np.zeros(len(low)), np.arange(len(low))
+        for _ in range(_MAX_TRIALS):
             steps[pending] = trial = low + (high - low) * self.rng.random(len(pending))
-            log_dets = np.log1p((trial[:, None] * rates[pending]).clip(min=-1 + 1e-16)).sum(-1)
-            missed = (self.concentration[pending] - 1) * log_dets < level[pending]
+            missed = ~((self.concentration[pending] - 1) * rise(trial, pending) >= level[pending])
             low, high = np.where(trial < 0, trial, low)[missed], np.where(trial < 0, high, trial)[missed]
             pending = pending[missed]
+            if not len(pending):
+                break
+        steps[pending] = 0.0
         return steps

@@ -1,15 +1,15 @@
-"""Cholesky factors and triangular inverses of small matrices. Each tape is a copy of the result."""
+"""Products, and the Cholesky factors and triangular inverses of small matrices. Each tape is a copy of the result."""
 
 import math
 from typing import Any
 
 from numba import carray
 
-from ...kernels.blas import lower_times, times_lower
+from ...kernels.blas import lower_times, product, times_lower
 from ...kernels.dense import cholesky, cholesky_adjoint, copy, fill, invert_lower
 from ...kernels.native import Step, Steps, unpack
 
-__all__ = ["cholesky_steps", "inverse_steps"]
+__all__ = ["cholesky_steps", "inverse_steps", "product_step"]
 
 
 def cholesky_steps(dim: int, count: int) -> Steps:
@@ -18,6 +18,17 @@ def cholesky_steps(dim: int, count: int) -> Steps:
 
 def inverse_steps(dim: int, count: int) -> Steps:
     return Steps(Step(_inverse, dim), Step(_inverse_back, dim), tape_size=count * dim**2)
+
+
+def product_step(left: tuple[int, int], turns_left: bool, right: tuple[int, int], turns_right: bool) -> Step:
+    """For two matrices of these shapes, each of which may be transposed first."""
+    shape = left[1 if turns_left else 0], right[0 if turns_right else 1]
+    return Step(_product, (left, turns_left, right, turns_right, shape))
+
+
+def _product(constants: Any, arrays: Any, _: int) -> None:
+    left, turns_left, right, turns_right, shape = unpack(constants)
+    product(carray(arrays[0], left), turns_left, carray(arrays[1], right), turns_right, carray(arrays[2], shape))
 
 
 def _cholesky(constants: Any, arrays: Any, count: int) -> None:
