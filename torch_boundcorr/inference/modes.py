@@ -32,6 +32,8 @@ _SHALLOW = 1.5
 _RIVAL = 5.0
 # A climb that shrinks the least eigenvalue by this much has run into a funnel of singular matrices, which has no mass.
 _FUNNEL = 1e-3
+# So few rows cannot make a valley that chains do not cross.
+_FEW_ROWS = 20
 
 
 class Peak(NamedTuple):
@@ -42,7 +44,7 @@ class Peak(NamedTuple):
 class Survey(NamedTuple):
     #: From the highest down. There are none if no climb ended, as with few rows.
     peaks: list[Peak]
-    #: Whether the search ran out of new modes.
+    #: Whether there is no reason to expect any others.
     is_complete: bool = True
 
 
@@ -72,24 +74,27 @@ class Surveyor:
 
     def survey(self, start: Array) -> Survey:
         model = self.model
-        if 0 < model.rows <= model.data.dim + 1:  # the mode is then an all but singular matrix, far from the draws
-            return Survey([])
-        with progress("looking for modes") as self.tick:
-            first = self._climb(start, start)
-            if not self.may_have_several:
-                return Survey([first] if first else [])
-            return self._search(start, [first] if first else [])
+        is_wary = self.may_have_several and self._is_suspect()
+        survey = Survey([])
+        # With fewer rows the mode is an all but singular matrix, far from the draws.
+        if not model.data.count or model.rows > model.data.dim + 1:
+            with progress("looking for modes") as self.tick:
+                first = self._climb(start, start)
+                survey = Survey([first] if first else [])
+                if is_wary or (first and self.may_have_several):
+                    survey = self._search(start, survey.peaks, is_wary)
+        return survey if survey.peaks else Survey([], is_complete=not is_wary or model.data.count < _FEW_ROWS)
 
-    def _search(self, start: Array, peaks: list[Peak]) -> Survey:
-        plain, is_wary = self.density(Whitening.about(0 * start)), self._is_suspect()
+    def _search(self, start: Array, peaks: list[Peak], is_wary: bool) -> Survey:
+        plain = self.density(Whitening.about(0 * start))
         fruitless = 0
-        for _, point in zip(range(_MAX_CLIMBS), self.scattered(), strict=False):
+        for _, point in zip(range(_MAX_CLIMBS), self._scattered(), strict=False):
             peak = self._climb(point, start)
             fruitless += 1
             if peak is not None and all(_are_parted(plain, peak, other) for other in peaks):
                 fruitless = 0
                 peaks.append(peak)
-            if fruitless >= (_WARY_PATIENCE if is_wary or len(peaks) > 1 else _PATIENCE):
+            if fruitless >= (_WARY_PATIENCE if (is_wary and peaks) or len(peaks) > 1 else _PATIENCE):
                 break
         return Survey(sorted(peaks, key=lambda peak: -peak.height), is_complete=fruitless >= _PATIENCE)
 
@@ -99,7 +104,7 @@ class Surveyor:
         lacks_many = (data.overlaps < 0.7 * data.overlaps.diagonal()) & ~structure.known
         return bool(lacks_many.any() or contradictions(data, structure))
 
-    def scattered(self) -> Iterator[Array]:
+    def _scattered(self) -> Iterator[Array]:
         """Points whose correlations are strong, and have all kinds of signs."""
         sample, dim = self.model.data.correlations, self.model.data.dim
         while True:
@@ -134,9 +139,10 @@ def _are_parted(density: Density, first: Peak, second: Peak) -> bool:
 def warn_of_modes(model: Model, survey: Survey, points_of: Callable[[], Array]) -> None:
     """``points_of`` gives the draws, by (chain, draw). They set out from the highest mode."""
     if not survey.is_complete:
+        cause = f"{len(survey.peaks)} were found" if survey.peaks else "the rows are too few for a search"
         warn(
-            f"the posterior has more modes than could be searched: {len(survey.peaks)} were found. These draws may "
-            "show only a part of it. Loosen the restrictions that the data contradict, or fit fewer variables"
+            f"the posterior may have more modes than the chains reached ({cause}), so these draws may show only a "
+            "part of it. Loosen the restrictions that the data contradict, or leave out variables with many gaps"
         )
         return
     if len(survey.peaks) < 2:

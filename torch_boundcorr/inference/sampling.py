@@ -1,5 +1,6 @@
 """Draw from a model: whiten it, start the chains, and try again if they diverge."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,9 +20,11 @@ from .whitening import Whitening, axis_metric
 __all__ = ["Run", "sample"]
 
 _CHUNK_CELLS = 2**19
-# Up to the first of these sizes a dense Hessian is cheap. With ties it is worth its cost up to the second.
-_MAX_DENSE, _MAX_DENSE_WITH_TIES = 400, 2600
+# A dense Hessian pays up to the first size under ties, and up to the second where it has less to add.
+_MAX_DENSE, _MAX_SMALL_DENSE = 2600, 600
 _WARMUP, _WHITENED_WARMUP = 300, 150
+# From this size, a whitened posterior's trajectories are cut short.
+_LARGE = 3000
 
 
 class Run(NamedTuple):
@@ -65,7 +68,7 @@ def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task
         whitening = _whitening(surveyor, survey, start)
         density = mapped.density(whitening)
         starts = _starts(density, whitening, surveyor, survey, chains)
-        settings = _settings(mapped, survey, draws, attempt.acceptance, rng)
+        settings = _settings(mapped, draws, attempt.acceptance, rng)
         run = Run(mapped, whitening, run_nuts(density, starts, settings, task))
         if not run.chains.diverging.any() or _would_only_take_longer(run):
             break
@@ -79,18 +82,35 @@ def _would_only_take_longer(run: Run) -> bool:
     return bool(0 < run.model.rows <= run.model.data.dim and run.chains.steps.mean() > 50)
 
 
-def _settings(model: Model, survey: Survey, draws: int, acceptance: float, rng: np.random.Generator) -> Settings:
-    dim = model.data.dim
-    is_nearly_normal = survey.peaks and model.rows > 3 * dim and not model.sizes.latents
-    is_thin = 0 < model.rows <= dim and dim > 12  # its trajectories would run to any limit
+def _settings(model: Model, draws: int, acceptance: float, rng: np.random.Generator) -> Settings:
+    is_whitened = model.method != "entropic" and not model.sizes.latents and model.rows >= 2 * model.data.dim
     return Settings(
         draws=draws,
-        warmup=_WHITENED_WARMUP if is_nearly_normal else _WARMUP,
+        warmup=_WHITENED_WARMUP if is_whitened else _WARMUP,
         seed=int(rng.integers(2**62)),
         kept=np.arange(model.size),
         acceptance=acceptance,
-        depth=8 if is_thin else 10,
+        depth=_depth(model, is_whitened and acceptance <= 0.8),
     )
+
+
+def _depth(model: Model, is_nearly_standard: bool) -> int:
+    """The most doublings of a trajectory."""
+    if is_nearly_standard and model.size > _LARGE:
+        # About 1.7·size^¼ steps cross most of a standard normal. A further doubling would add as much time as worth.
+        return math.ceil(math.log2(1.7 * model.size**0.25))
+    is_thin = 0 < model.rows <= model.data.dim and model.data.dim > 12  # its trajectories would run to any limit
+    return 8 if is_thin else 10
+
+
+def _wants_hessian(model: Model) -> bool:
+    """The normal model's metric knows nothing of ties, known values, narrow bounds, gaps or cutpoints."""
+    structure, data = model.structure, model.data
+    if structure.tied.any() or model.method == "entropic" or not data.count:
+        return model.size <= _MAX_DENSE
+    is_narrow = (structure.upper - structure.lower < 0.5).any()
+    is_odd = is_narrow or structure.known.any() or data.categories or data.missing > 0.1 * data.count * data.dim
+    return bool(is_odd) and model.size <= _MAX_SMALL_DENSE
 
 
 def _whitening(surveyor: Surveyor, survey: Survey, start: Array) -> Whitening:
@@ -99,7 +119,7 @@ def _whitening(surveyor: Surveyor, survey: Survey, start: Array) -> Whitening:
     if not survey.peaks:
         return model.whitening_about(start)
     mode = survey.peaks[0].point
-    if model.size > (_MAX_DENSE_WITH_TIES if model.structure.tied.any() else _MAX_DENSE):
+    if not _wants_hessian(model):
         return model.whitening_about(mode)
     whitening = Whitening(mode, axis_metric(surveyor.density(Whitening.about(0 * mode)), mode))
     end = ascend(surveyor.density(whitening), 0 * mode, 1e-3, 100)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..support.dtypes import Array
+from .blas import factorise
 from .compiler import helper
 
 __all__ = [
@@ -25,6 +26,9 @@ __all__ = [
     "spread",
     "transpose",
 ]
+
+# From this dim, LAPACK's Cholesky factor is quicker than a loop's.
+_LAPACK_DIM = 40
 
 
 @helper
@@ -104,6 +108,12 @@ def congruence(basis: Array, matrix: Array, scratch: Array, out: Array) -> None:
 @helper
 def cholesky(matrix: Array, shift: float, out: Array) -> bool:
     """Factorise ``matrix`` − shift·I, and say whether it is positive definite. ``out`` may be ``matrix``."""
+    if len(matrix) >= _LAPACK_DIM:
+        for i in range(len(matrix)):
+            for j in range(len(matrix)):
+                out[i, j] = matrix[i, j] if j <= i else 0.0
+            out[i, i] -= shift
+        return factorise(out) and out[-1, -1] > 0.0  # LAPACK lets NaN through
     for j in range(len(matrix)):
         pivot = 0.0
         for i in range(len(matrix)):

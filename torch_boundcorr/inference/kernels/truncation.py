@@ -3,8 +3,9 @@
 import math
 
 from ...kernels.compiler import helper
+from ...kernels.special import exp, log
 from ...support.dtypes import Array
-from .special import exp, log, scaled_tail, tail_quantile
+from .tails import scaled_tail, tail_quantile
 
 #: Rows go in blocks of this many, which stay in the cache.
 BLOCK = 256

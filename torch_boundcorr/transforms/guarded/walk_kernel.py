@@ -5,89 +5,126 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.compiler import helper, inlined
+from ...kernels.compiler import helper, inlined, merged
 from ...kernels.dense import fill
+from ...kernels.special import exp, log
 from ...support.dtypes import Array
+from ...support.sizes import MAX_DIM
 
 __all__ = ["NUM_SLOPES", "walk", "walk_back"]
 
 #: The walk records the derivatives of each c, and then of its log slope, in implied, reach and x.
 NUM_SLOPES = 6
+# The entries that one column decides are worked out side by side, on a sheet with a line for each quantity.
+_LINE, _NUM_LINES = MAX_DIM + 4, 11 + NUM_SLOPES
+_X, _IMPLIED, _REACH, _LOWER, _UPPER, _GAIN, _OFFSET, _LEAST_RADIUS = range(0, 8 * _LINE, _LINE)
+# From those follow c, its slope in x as factor·exp(exponent), and the derivatives.
+_C, _FACTOR, _EXPONENT, _SLOPES = range(8 * _LINE, 12 * _LINE, _LINE)
+# So many entries fill a vector register.
+_LANES = 4
 
 
-@helper
+@merged
 def _wall(distance: float) -> tuple[float, float, float]:
     """For the distance d inside a bound, in units of τ: softplus(−|d|), σ(|d|) and σ(−d)."""
-    if distance > 40.0:
-        return 0.0, 1.0, 0.0
-    decay = math.exp(-abs(distance))
+    decay = exp(-abs(distance)) if distance <= 40.0 else 0.0
     larger = 1.0 / (1.0 + decay)
-    return math.log1p(decay), larger, decay * larger if distance > 0.0 else larger
+    return log(1.0 + decay), larger, decay * larger if distance > 0.0 else larger
+
+
+@merged
+def _unbend(share: float, knee: float, knee_input: float) -> tuple[float, float]:
+    """bend⁻¹, and its slope."""
+    inner = min(abs(share), knee)
+    slope = 1.0 / (1.0 - inner * inner)
+    size = 0.5 * log((1.0 + inner) * (1.0 + inner) * slope) if inner < knee else knee_input + (abs(share) - knee) * slope
+    return math.copysign(size, share), slope
+
+
+@merged
+def _rise(width: float) -> float:
+    """1 − exp(−width), which keeps its digits for a small width."""
+    series = width * (1.0 - width * (1 / 2 - width * (1 / 6 - width * (1 / 24 - width * (1 / 120)))))
+    return series if width < 4e-3 else 1.0 - exp(-width)
 
 
 @helper
-def _unbend(share: float, knee: float, knee_input: float) -> tuple[float, float]:
-    """bend⁻¹, and its slope."""
-    if abs(share) < knee:
-        return 0.5 * math.log((1.0 + share) / (1.0 - share)), 1.0 / (1.0 - share**2)
-    slope = 1.0 / (1.0 - knee**2)
-    return math.copysign(knee_input + (abs(share) - knee) * slope, share), slope
+def _decide(sheet: Array, count: int, plan: Any) -> None:
+    """Fill in the sheet's later lines from its earlier ones. There is no branch, so that the loop vectorises."""
+    softness, hardness, knee, knee_input = plan.softness, 1.0 / plan.softness, plan.knee, plan.knee_input
+    max_input, min_width = plan.max_input, plan.min_width
+    for i in range(count):
+        implied, reach, lower, upper = sheet[_IMPLIED + i], sheet[_REACH + i], sheet[_LOWER + i], sheet[_UPPER + i]
+        z = sheet[_OFFSET + i] + sheet[_GAIN + i] * sheet[_X + i]
+        is_saturated = abs(z) > max_input
+        z, gain = min(max(z, -max_input), max_input), 0.0 if is_saturated else sheet[_GAIN + i]
+        radius = math.sqrt(reach * reach + sheet[_LEAST_RADIUS + i] * sheet[_LEAST_RADIUS + i])
+        per_radius = 1.0 / radius
+        least, most = (lower - implied) * per_radius, (upper - implied) * per_radius
+        (low, low_slope), (high, high_slope) = _unbend(least, knee, knee_input), _unbend(most, knee, knee_input)
+        above, below = (z - low) * hardness, (high - z) * hardness
+        (soft_a, larger_a, out_a), (soft_b, larger_b, out_b) = _wall(above), _wall(below)
+        rise = _rise(max((high - low) * hardness, min_width))
+        w = min(max(z, low), high) + softness * (soft_a - soft_b)
+        is_bent = abs(w) < knee_input
+        bent = 1.0 - 2.0 / (exp(2.0 * min(w, knee_input)) + 1.0)
+        slope = 1.0 - (bent * bent if is_bent else knee * knee)
+        bend = bent if is_bent else math.copysign(knee + (abs(w) - knee_input) * slope, w)
+        curvature = -2.0 * bent if is_bent else 0.0
+        sheet[_C + i] = min(max(implied + radius * bend, lower), upper)
+        sheet[_FACTOR + i] = sheet[_GAIN + i] * radius * slope * larger_a * larger_b * rise
+        sheet[_EXPONENT + i] = -math.inf if is_saturated else min(above, 0.0) + min(below, 0.0)
 
-
-@inlined
-def _decide(x: float, k: int, implied: float, reach: float, plan: Any, slopes: Array) -> tuple[float, float, float]:
-    """c, and its slope in x as factor·exp(exponent). Row k of ``slopes`` gets the derivatives."""
-    lower, upper, gain, softness, knee = plan.lower[k], plan.upper[k], plan.gain[k], plan.softness, plan.knee
-    z, exponent = plan.offset[k] + gain * x, 0.0
-    if abs(z) > plan.max_input:
-        z, gain, exponent = math.copysign(plan.max_input, z), 0.0, -math.inf
-    radius = math.sqrt(reach**2 + plan.least_radius[k] ** 2)
-    least, most = (lower - implied) / radius, (upper - implied) / radius
-    (low, low_slope), (high, high_slope) = _unbend(least, knee, plan.knee_input), _unbend(most, knee, plan.knee_input)
-    above, below, width = (z - low) / softness, (high - z) / softness, (high - low) / softness
-    (soft_a, larger_a, out_a), (soft_b, larger_b, out_b) = _wall(above), _wall(below)
-    rise = -math.expm1(-max(width, plan.min_width)) if width < 40.0 else 1.0
-    w = min(max(z, low), high) + softness * (soft_a - soft_b)
-    if abs(w) < plan.knee_input:
-        bend = 1.0 - 2.0 / (math.exp(2.0 * w) + 1.0)
-        slope, curvature = 1.0 - bend**2, -2.0 * bend
-    else:
-        slope, curvature = 1.0 - knee**2, 0.0
-        bend = math.copysign(knee + (abs(w) - plan.knee_input) * slope, w)
-
-    by_z, excess, growth = (1.0 - out_a) * (1.0 - out_b) * rise, (1.0 - rise) / rise, reach / radius
-    by_least, by_most = slope * out_a * low_slope, slope * out_b * high_slope
-    log_by_least = (curvature * out_a - (out_a + excess) / softness) * low_slope / radius
-    log_by_most = (curvature * out_b + (out_b + excess) / softness) * high_slope / radius
-    slopes[k, 0] = 1.0 - by_least - by_most
-    slopes[k, 1] = (bend - by_least * least - by_most * most) * growth
-    slopes[k, 2] = radius * slope * by_z * gain
-    slopes[k, 3] = -log_by_least - log_by_most
-    slopes[k, 4] = (1.0 / radius - log_by_least * least - log_by_most * most) * growth
-    slopes[k, 5] = ((out_a - out_b) / softness + curvature * by_z) * gain
-    factor = plan.gain[k] * radius * slope * larger_a * larger_b * rise
-    return min(max(implied + radius * bend, lower), upper), factor, exponent + min(above, 0.0) + min(below, 0.0)
+        by_z, excess, growth = (1.0 - out_a) * (1.0 - out_b) * rise, (1.0 - rise) / rise, reach * per_radius
+        by_least, by_most = slope * out_a * low_slope, slope * out_b * high_slope
+        log_by_least = (curvature * out_a - (out_a + excess) * hardness) * low_slope * per_radius
+        log_by_most = (curvature * out_b + (out_b + excess) * hardness) * high_slope * per_radius
+        sheet[_SLOPES + i] = 1.0 - by_least - by_most
+        sheet[_SLOPES + _LINE + i] = (bend - by_least * least - by_most * most) * growth
+        sheet[_SLOPES + 2 * _LINE + i] = radius * slope * by_z * gain
+        sheet[_SLOPES + 3 * _LINE + i] = -log_by_least - log_by_most
+        sheet[_SLOPES + 4 * _LINE + i] = (per_radius - log_by_least * least - log_by_most * most) * growth
+        sheet[_SLOPES + 5 * _LINE + i] = ((out_a - out_b) * hardness + curvature * by_z) * gain
 
 
 @inlined
 def walk(x: Array, plan: Any, c: Array, slopes: Array, shadow: Array, rest: Array) -> float:
     """Fill in c, and return its log-det. ``rest[j, i]`` gets the length that row i has left before column j."""
     slot, base, cells, dim = plan.slot, plan.base, plan.cells, len(shadow)
+    sheet, implied, decided = np.empty(_NUM_LINES * _LINE), np.empty(dim), np.empty(dim, np.uint64)
     log_det, product = 0.0, 1.0  # factors gather in a product, so that one log serves for many
     for i in range(dim):
         rest[0, i] = 1.0
     for j in range(dim - 1):
+        count = 0
         for row in range(np.uint64(j + 1), np.uint64(dim)):
-            implied = 0.0
+            overlap = 0.0
             for column in range(j):
-                implied += shadow[row, column] * shadow[j, column]
-            k, reach = slot[j, row], rest[j, row] * rest[j, j] + plan.min_reach
+                overlap += shadow[row, column] * shadow[j, column]
+            implied[row], k = overlap, np.uint64(slot[j, row])
             if k < len(x) and cells[k] == np.int64(row) * dim + j:
-                c[k], factor, exponent = _decide(x[k], k, implied, reach, plan, slopes)
-                log_det, product = log_det + exponent, product * factor
-                if product < 1e-200:
-                    log_det, product = log_det + math.log(product), 1.0
-            share = ((c[k] if k < len(x) else base[j, row]) - implied) / reach
+                sheet[_X + count], sheet[_IMPLIED + count] = x[k], overlap
+                sheet[_REACH + count] = rest[j, row] * rest[j, j] + plan.min_reach
+                sheet[_LOWER + count], sheet[_UPPER + count] = plan.lower[k], plan.upper[k]
+                sheet[_GAIN + count], sheet[_OFFSET + count] = plan.gain[k], plan.offset[k]
+                sheet[_LEAST_RADIUS + count] = plan.least_radius[k]
+                decided[count] = k
+                count += 1
+        padded = count + -count % _LANES
+        for i in range(count, padded):
+            for line in range(0, _C, _LINE):
+                sheet[line + i] = sheet[line]
+        _decide(sheet, padded, plan)
+        for i in range(count):
+            k = decided[i]
+            c[k], log_det, product = sheet[_C + i], log_det + sheet[_EXPONENT + i], product * sheet[_FACTOR + i]
+            for n in range(NUM_SLOPES):
+                slopes[k, n] = sheet[_SLOPES + n * _LINE + i]
+            if product < 1e-200:
+                log_det, product = log_det + math.log(product), 1.0
+        for row in range(np.uint64(j + 1), np.uint64(dim)):
+            k, reach = np.uint64(slot[j, row]), rest[j, row] * rest[j, j] + plan.min_reach
+            share = ((c[k] if k < len(x) else base[j, row]) - implied[row]) / reach
             # The upper triangle of the shadow is free to hold the shares.
             shadow[j, row] = share = min(max(share, -plan.max_share), plan.max_share)
             shadow[row, j] = rest[j, row] * share
