@@ -87,7 +87,11 @@ def speeds(names: list[str], seeds: int) -> None:
         own, other = (np.concatenate([run.draws for run in runs[side]]) for side in ("ours", "stan"))
         gap = (abs(own.mean((0, 1)) - other.mean((0, 1))) / other.std((0, 1))).max()
         by_chain = [diagnostics(chain[None]).effective.min() for chain in own]
-        divergences = ", ".join(f"{np.mean([run.divergences / run.draws[..., 0].size for run in side]):.2%}" for side in runs.values() if side)
+        divergences = ", ".join(
+            f"{np.mean([run.divergences / run.draws[..., 0].size for run in side]):.2%}"
+            for side in runs.values()
+            if side
+        )
         print(
             f"| {name} | {ours:,.0f} | {stans:,.1f} | {ours / stans:.1f} | {numpyros:,.1f} | {ours / numpyros:.1f} | "
             f"{divergences} | {gap:.2f} | {min(by_chain) / statistics.median(by_chain):.2f} |",
@@ -102,7 +106,10 @@ def against_pyro(names: list[str], _: int) -> None:
         arguments: Any = name, 1, 1, 200, "guarded"
         in_pyro(bc.MCMC, *arguments)
         compiled, own = in_pyro(bc.MCMC, *arguments).speed, in_pyro(pyro.infer.MCMC, *arguments).speed
-        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, CXX="none", TORCH_BOUNDCORR_CACHE=cache):
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, CXX="none", TORCH_BOUNDCORR_CACHE=cache),
+        ):
             uncompiled = in_pyro(bc.MCMC, *arguments).speed
         print(f"| {name} | {own:.2f} | {compiled / own:.0f} | {uncompiled / own:.1f} |", flush=True)
 
@@ -121,7 +128,9 @@ def _to_first_draw(name: str, data: str, cache: str) -> float:
 
 
 def starts(names: list[str], _: int) -> None:
-    print("| model | first, s | Stan's compile, s | cached, s | new data, s | two cores against one |\n|---|---|---|---|---|---|")
+    print(
+        "| model | first, s | Stan's compile, s | cached, s | new data, s | two cores against one |\n|---|---|---|---|---|---|"
+    )
     for name in names:
         in_pyro(bc.MCMC, name, 1, 0, draws=10)
         with tempfile.TemporaryDirectory() as cache:

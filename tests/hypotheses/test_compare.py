@@ -6,19 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
-from answers import free_of, log_likelihoods, matrices, simulated, table
+from answers import GRID, free_of, log_density, log_likelihoods, matrices, simulated, table
 from structures import effort
 
 import torch_boundcorr as bc
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-GRID = (np.arange(4000) + 0.5) / 2000 - 1
-
-
-def log_density(r, count, rho=GRID):
-    """That of a sample correlation, as a function of ρ."""
-    series = scipy.special.hyp2f1(0.5, 0.5, count - 0.5, (1 + rho * r) / 2)
-    return (count - 1) / 2 * np.log1p(-(rho**2)) - (count - 1.5) * np.log1p(-rho * r) + np.log(series)
 
 
 def log_mean(logs):
@@ -93,6 +86,22 @@ def test_two_groups_agree_with_the_exact_densities():
         assert_near(row, np.log(expected))
 
 
+def test_labels_that_differ_in_case_are_different_groups():
+    groups = {
+        "AA": simulated(40, 2, 0.6) * [1, -1],
+        "Aa": simulated(40, 2, 0.6, 1) * [1, -1],
+        "aa": simulated(40, 2, 0.6),
+    }
+    frame = pd.concat([rows.assign(genotype=label) for label, rows in groups.items()])
+    share = scipy.special.softmax(log_density(groups["aa"].corr().a["b"], 40))[GRID > 0].sum()
+    assert_near(bc.compare(frame, "a~b[aa] > 0", by="genotype", seed=0).iloc[0], np.log(2 * share))
+
+
+def test_a_list_of_frames_is_refused_with_the_way_to_join_them():
+    with pytest.raises(ValueError, match="list of frames is not supported.*by="):
+        bc.compare([simulated(20, 2), simulated(30, 2)], "a_with_b_in_g1 > 0")
+
+
 def test_a_very_strong_result_is_finite():
     result, logs = bc.compare(table(0.7), "a~b < 0; a~b = 0", n=500, seed=0), log_density(0.7, 500)
     assert_near(result.iloc[0], log_mean(logs[GRID < 0]) - log_mean(logs), 0.002)
@@ -149,6 +158,12 @@ ERRORS = {
     "(a~b, a~c) > 0.9 & b~c < 0": "no positive-definite",
     "b~c < a~c < a~b < -0.6": "no positive-definite",
     "a~b > 0 & " * 2000: "above the limit of 10,000",
+    "a~b = -a~c": "a minus sign before a correlation is not supported",
+    "a~b = - a~c": "a minus sign before a correlation is not supported",
+    "a~b - a~c > 0.1": "differences and multiples of correlations are not supported",
+    "a~b-a~c > 0.1": "differences and multiples of correlations are not supported",
+    "2*a~b > a~c": "differences and multiples of correlations are not supported",
+    "a_with_b_in_x > 0": "by= was not given",
     " ; ": "there is no hypothesis",
 }
 

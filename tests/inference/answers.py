@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import scipy.special
 import scipy.stats
 
 from torch_boundcorr.results.diagnostics import diagnostics
 
 NAMES = list("abcdefgh")
+GRID = (np.arange(4000) + 0.5) / 2000 - 1
 
 
 def simulated(count, dim, correlation=0.5, seed=0):
@@ -24,6 +26,12 @@ def matrices(free, dim):
 def table(*free):
     dim = round((1 + (1 + 8 * len(free)) ** 0.5) / 2)
     return pd.DataFrame(matrices(np.array(free), dim), NAMES[:dim], NAMES[:dim])
+
+
+def log_density(r, count, rho=GRID):
+    """That of a sample correlation, as a function of ρ."""
+    series = scipy.special.hyp2f1(0.5, 0.5, count - 0.5, (1 + rho * r) / 2)
+    return (count - 1) / 2 * np.log1p(-(rho**2)) - (count - 1.5) * np.log1p(-rho * r) + np.log(series)
 
 
 def log_likelihoods(candidates, sample, count, rng):

@@ -3,6 +3,7 @@
 import _thread
 import pickle
 import signal
+import warnings
 
 import arviz
 import matplotlib.pyplot as plt
@@ -193,5 +194,24 @@ def test_poor_chains_get_plain_warnings():
 def test_a_funnel_without_mass_is_not_taken_for_the_mode():
     """Under the diffuse prior, the density of these few rows grows without limit toward singular matrices."""
     rows = np.random.default_rng(0).normal(size=(26, 21)) @ (np.eye(21)[:, 1:] + 0.6 * np.eye(21)[:, :1])
-    steps = bc.fit(rows, draws=600, chains=1, seed=0).to_arviz().sample_stats["n_steps"]
+    steps = bc.fit(rows, draws=600, chains=2, seed=0).to_arviz().sample_stats["n_steps"]
     assert steps.mean() < 100
+
+
+def test_sixty_variables_have_the_posterior_of_an_inverse_wishart():
+    """The diffuse prior is Σ ~ inverse Wishart(d + 1, diag ψ), with a flat prior on each log ψ. Gibbs steps draw it."""
+    rng, dim, count = np.random.default_rng(0), 60, 200
+    rows = rng.normal(size=(count, dim)) + rng.normal(size=(count, 3)) @ rng.uniform(-0.2, 0.8, (3, dim))
+    scatter, weights, expected = (count - 1) * np.cov(rows.T), np.ones(dim), []
+    for _ in range(1100):
+        covariance = scipy.stats.invwishart.rvs(count + dim, scatter + np.diag(weights), random_state=rng)
+        weights = rng.gamma((dim + 1) / 2, 2 / np.linalg.inv(covariance).diagonal())
+        scales = np.sqrt(covariance.diagonal())
+        expected.append((covariance / np.outer(scales, scales))[np.tril_indices(dim, -1)])
+    expected = np.array(expected[100:])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the chains disagree|there are too few")  # the quick run is short
+        draws = free_of(bc.fit(rows, draws=effort(150, 1000), chains=2, seed=0))
+    for summary in (lambda r: r[..., ::20], lambda r: r[..., ::20] ** 2, lambda r: r.mean(-1, keepdims=True)):
+        reference = summary(expected)
+        assert_mean(summary(draws), reference.mean(0), reference.std(0) / np.sqrt(len(reference) / 2))

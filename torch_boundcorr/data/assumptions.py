@@ -16,7 +16,7 @@ __all__ = ["check_assumptions"]
 _SAMPLE = 5000
 _MIN_ROWS = 8
 # The ranks' correlation may differ from the plain one by this much, or by this many standard errors.
-_MAX_SHIFT, _MAX_SHIFT_ERRORS = 0.05, 2.5
+_MAX_SHIFT, _MAX_SHIFT_ERRORS = 0.05, 1.5
 _MAX_WIDENING = 1.3
 # Neighbouring rows may correlate by this many standard errors, or so that the product for a pair is this.
 _MAX_LAG_ERRORS, _MAX_LAG_PRODUCT = 4.0, 0.15
@@ -38,9 +38,12 @@ def _fisher(correlations: Array) -> Array:
     return np.arctanh(np.clip(correlations, -1 + 1e-12, 1 - 1e-12))
 
 
-def _is_shifted(plain: Array, ranked: Array, count: Array) -> Array:
-    errors = abs(_fisher(plain) - _fisher(ranked)) * np.sqrt(np.maximum(count - 3, 0))
-    return (abs(plain - ranked) > _MAX_SHIFT) & (errors > _MAX_SHIFT_ERRORS)
+def _is_shifted(plain: Array, ranked: Array, counts: Array, num_pairs: int) -> Array:
+    """On normal rows the two differ far less than either errs, but more so with few rows or a strong correlation."""
+    counts, strongest = counts.clip(min=4), np.maximum(abs(plain), abs(ranked)).clip(max=1)
+    errors = abs(_fisher(plain) - _fisher(ranked)) * np.sqrt(counts - 3) * np.sqrt(1 - strongest**2).clip(min=0.1)
+    by_chance = (5.5 + math.log(max(num_pairs, 1))) / np.sqrt(counts)
+    return (abs(plain - ranked) > _MAX_SHIFT) & (errors > np.maximum(_MAX_SHIFT_ERRORS, by_chance))
 
 
 def _widening(pair: Array) -> float:
@@ -87,7 +90,7 @@ class _Rows:
         plain = self.correlations
         if len(self.sample) < len(self.residuals.rows):  # an outlier may be among the other rows
             plain = self.data.correlations[np.ix_(self.variables, self.variables)]
-        is_shifted = _is_shifted(plain, ranked, self.counts)
+        is_shifted = _is_shifted(plain, ranked, self.counts, self.is_pair.sum())
         if len(self.sample) < len(self.residuals.rows):  # the two must differ by more than a sample's own error
             is_shifted &= abs(plain - ranked) > _MAX_SHIFT + 2 * (1 - plain**2) / np.sqrt(self.counts.clip(min=1))
         pairs = self._worst(is_shifted, abs(plain - ranked))

@@ -18,7 +18,7 @@ from ..tables.variables import Variables
 from .columns import Labelled, cells_of, label_of
 from .numerals import as_number, decimal_mark, is_number
 from .sheets import find_table, is_header, numeric_columns
-from .typed_files import read_typed_file
+from .typed_files import arrow_columns, read_typed_file
 
 __all__ = ["Contents", "unpack"]
 
@@ -45,7 +45,9 @@ def unpack(data: Any, wanted: Sequence[str]) -> Contents:
     library = library_of(data)
     if isinstance(data, (str, os.PathLike)):
         return _from_file(os.fspath(data), wanted)
-    if library in ("xarray", "pyarrow") and getattr(data, "ndim", 2) == 2:
+    if library == "pyarrow" and hasattr(data, "schema"):
+        return _from_mapping(arrow_columns(data))
+    if library == "xarray" and getattr(data, "ndim", 2) == 2:
         return unpack(data.to_dataframe() if hasattr(data, "data_vars") else data.to_pandas(), wanted)
     if library == "pandas" and hasattr(data, "columns"):
         require_split("data", list(data.columns), [], data.shape[1])

@@ -10,7 +10,7 @@ from ..support.extras import require
 from ..tables.files import DATA_LIMITS, File, require_small, require_small_grid
 from .columns import Labelled
 
-__all__ = ["read_typed_file"]
+__all__ = ["arrow_columns", "read_typed_file"]
 
 _MAX_UNPACKED = 3 * DATA_LIMITS.size
 
@@ -46,10 +46,19 @@ def _read_parquet(where: str, file: File) -> dict[str, Any]:
     require_small(where, sum(chunk.num_values for chunk in chunks), DATA_LIMITS.cells, "cells")
     require_small(where, sum(chunk.total_uncompressed_size for chunk in chunks), _MAX_UNPACKED, "bytes unpacked")
     # As dictionaries, texts that repeat take no more room than they do in the file.
-    texts = list({chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"})
+    text_types = pyarrow.string(), pyarrow.large_string(), pyarrow.binary(), pyarrow.large_binary()
     with _reading(where, "parquet"):
+        texts = [field.name for field in parquet.read_schema(pyarrow.BufferReader(file.content)) if field.type in text_types]
         table = parquet.ParquetFile(pyarrow.BufferReader(file.content), read_dictionary=texts).read(use_threads=False)
-        return dict(table.to_pandas(use_threads=False).items())
+    return arrow_columns(table)
+
+
+def arrow_columns(table: Any) -> dict[str, Any]:
+    """Without the index that pandas may have saved in it."""
+    index = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    if len(set(table.schema.names)) < table.num_columns:
+        raise ValueError(f"data has two columns of one name, among {table.schema.names}")
+    return {name: table[name].to_pandas() for name in table.schema.names if name not in index}
 
 
 def _read_labelled(where: str, file: File, kind: str, function: str) -> dict[str, Any]:
@@ -73,7 +82,7 @@ def _read_labelled(where: str, file: File, kind: str, function: str) -> dict[str
 
 def _with_labels(cells: Any, labels: dict[Any, str], measure: str | None) -> Any:
     """A column holds categories if each of its values has a label, unless the file calls it a scale."""
-    if not labels or measure == "scale" or cells.dtype.kind not in "iuf":
+    if not labels or measure == "scale" or any(isinstance(cell, str) for cell in cells.head(1)):
         return cells
     codes = cells.to_numpy(np.float64, na_value=np.nan)
     occurring = np.unique(codes[~np.isnan(codes)]).tolist()

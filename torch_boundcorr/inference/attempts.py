@@ -11,7 +11,7 @@ from .model import Model
 __all__ = ["Attempt", "attempts_for"]
 
 # Acceptance rates. The higher, the smaller the steps.
-_LONG_STEPS, _USUAL_STEPS, _SHORTER_STEPS, _SHORT_STEPS, _TINY_STEPS = 0.7, 0.8, 0.9, 0.95, 0.99
+_LONG_STEPS, _USUAL_STEPS, _SHORTER_STEPS, _SHORT_STEPS, _TINY_STEPS = 0.65, 0.8, 0.9, 0.95, 0.99
 # With no more free correlations than this, an attempt with tiny steps takes seconds.
 _CHEAP = 10
 
@@ -22,9 +22,9 @@ class Attempt(NamedTuple):
 
 
 def attempts_for(model: Model) -> list[Attempt]:
-    structure, data = model.structure, model.data
+    structure = model.structure
     # A large, well informed posterior is nearly normal, and longer steps save it a doubling of its trajectories.
-    is_nearly_normal = data.dim > 30 and model.rows > 3 * data.dim and not data.categories
+    is_nearly_normal = structure.dim > 30 and model.is_well_informed
     first_steps = _LONG_STEPS if is_nearly_normal else _USUAL_STEPS
     if _has_no_dead_end(structure):
         return [Attempt("sequential", first_steps), Attempt("sequential", _SHORT_STEPS)]

@@ -62,6 +62,11 @@ class Model:
         """How many inform the least observed column."""
         return round(self.data.effective.diagonal().min())
 
+    @property
+    def is_well_informed(self) -> bool:
+        """Whether there are rows enough for whitening to make the posterior nearly a standard normal."""
+        return self.rows > 1.8 * self.data.dim and not self.data.categories
+
     @cached_property
     def sizes(self) -> Parts:
         data = self.data

@@ -83,7 +83,7 @@ def _would_only_take_longer(run: Run) -> bool:
 
 
 def _settings(model: Model, draws: int, acceptance: float, rng: np.random.Generator) -> Settings:
-    is_whitened = model.method != "entropic" and not model.sizes.latents and model.rows >= 2 * model.data.dim
+    is_whitened = model.method != "entropic" and model.is_well_informed
     return Settings(
         draws=draws,
         warmup=_WHITENED_WARMUP if is_whitened else _WARMUP,

@@ -69,7 +69,9 @@ class MCMC(pyro.infer.MCMC):
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample, with these arguments for the model."""
         self._args, self._kwargs = args, kwargs
-        cause = what_is_not_served(self.kernel, self.warmup_steps, self._arguments["hook_fn"], (*args, *kwargs.values()))
+        cause = what_is_not_served(
+            self.kernel, self.warmup_steps, self._arguments["hook_fn"], (*args, *kwargs.values())
+        )
         with pyro_turn(), keeping_validation():
             if cause is None:
                 with self._isolated():
@@ -85,7 +87,9 @@ class MCMC(pyro.infer.MCMC):
 
     @contextmanager
     def _isolated(self) -> Iterator[None]:
-        validation = nullcontext() if self.disable_validation is None else pyro.validation_enabled(not self.disable_validation)
+        validation = (
+            nullcontext() if self.disable_validation is None else pyro.validation_enabled(not self.disable_validation)
+        )
         with pyro.poutine.block(), validation, one_thread():
             yield
 
@@ -102,7 +106,9 @@ class MCMC(pyro.infer.MCMC):
         return [given] * self.num_chains if given else None
 
     def _run_on_pyro(self, args: Any, kwargs: Any) -> None:
-        mcmc = pyro.infer.MCMC(self.kernel, self.num_samples, self.warmup_steps, num_chains=self.num_chains, **self._arguments)
+        mcmc = pyro.infer.MCMC(
+            self.kernel, self.num_samples, self.warmup_steps, num_chains=self.num_chains, **self._arguments
+        )
         mcmc.run(*args, **kwargs)
         self._samples, self._diagnostics, self.transforms = mcmc._samples, mcmc._diagnostics, mcmc.transforms
 

@@ -28,7 +28,9 @@ _ABANDONED_SECONDS = 24 * 3600
 def folder() -> Path:
     """If the usual one cannot be made private, one that lasts as long as this process."""
     with suppress(OSError, RuntimeError):
-        base = os.environ.get(_VARIABLE) or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torch_boundcorr")
+        base = os.environ.get(_VARIABLE) or Path(
+            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torch_boundcorr"
+        )
         path = Path(base).absolute() / "models"
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         path.mkdir(mode=0o700, exist_ok=True)

@@ -42,7 +42,12 @@ class _Steps(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> Any:
         *inputs, tape = ctx.saved_tensors
         shapes = [tensor.shape for tensor in inputs]
-        return None, None, None, *_run(ctx.steps.backward, [*inputs, tape, *(grad.contiguous() for grad in grads)], ctx.count, shapes)
+        return (
+            None,
+            None,
+            None,
+            *_run(ctx.steps.backward, [*inputs, tape, *(grad.contiguous() for grad in grads)], ctx.count, shapes),
+        )
 
 
 class Calls:

@@ -101,9 +101,14 @@ class Rewriter(TorchFunctionMode):
         compact = self._compact(matrices)
         return compact if compact is matrices else compact.expand(*compact.shape[:-2], *matrices.shape[-2:])
 
-    def _on_matrices(self, function: Any, tensor: Any = None, offset: int = 0, dim1: int = 0, dim2: int = 1, **_: Any) -> Any:
+    def _on_matrices(
+        self, function: Any, tensor: Any = None, offset: int = 0, dim1: int = 0, dim2: int = 1, **_: Any
+    ) -> Any:
         """The diagonal stays a view."""
-        if self._compact(tensor) is tensor or {dim1 % tensor.dim(), dim2 % tensor.dim()} != {tensor.dim() - 2, tensor.dim() - 1}:
+        if self._compact(tensor) is tensor or {dim1 % tensor.dim(), dim2 % tensor.dim()} != {
+            tensor.dim() - 2,
+            tensor.dim() - 1,
+        }:
             return None
         compact = function(self._compact_matrices(tensor), offset, dim1, dim2)
         return self._register(function(tensor, offset, dim1, dim2), compact)

@@ -22,7 +22,9 @@ def what_is_not_served(kernel: Any, warmup: int, hook: Any, arguments: Iterable[
     """Why only Pyro's own MCMC can do as was asked, and what would help."""
     if type(kernel) is not NUTS:
         return f"the kernel is {type(kernel).__name__}. Use NUTS"
-    if not all(hasattr(kernel, name) for name in ("_adapter", "_max_tree_depth", "_max_plate_nesting", "_init_strategy")):
+    if not all(
+        hasattr(kernel, name) for name in ("_adapter", "_max_tree_depth", "_max_plate_nesting", "_init_strategy")
+    ):
         return "this release of Pyro keeps its settings elsewhere. Upgrade torch_boundcorr"
     unmatched = {
         "hook_fn": hook is not None,

@@ -155,7 +155,9 @@ class Target:
         """The same density, with our sites' maps left to a function of the transform, the coordinates and a dtype."""
         potential: Any = self._potential
         if any(site.constraint for site in self.sites):
-            transforms = {site.name: identity_transform if site.constraint else site.transform.inv for site in self.sites}
+            transforms = {
+                site.name: identity_transform if site.constraint else site.transform.inv for site in self.sites
+            }
             potential, _, _ = self.problem.initialize(transforms)
 
         def log_density(vector: Tensor) -> Tensor:

@@ -39,7 +39,9 @@ def geometry_of(structure: Structure, weight: float) -> Geometry:
     start = barrier.minimise(find_centre(structure), tolerance=1e-3)
     ties = np.flatnonzero(structure.counts > 1)
     if structure.dim <= MAX_CHORD_DIM:
-        directions = _tie_axes(structure, ties) + _long_directions(barrier.hessian(start), structure.dim, is_sized=False)
+        directions = _tie_axes(structure, ties) + _long_directions(
+            barrier.hessian(start), structure.dim, is_sized=False
+        )
         num_slow, num_sweeps = len(directions), _ROW_SWEEPS
     else:
         directions, long = _whitened_directions(barrier, start, ties)

@@ -37,7 +37,9 @@ def _unbend(share: float, knee: float, knee_input: float) -> tuple[float, float]
     """bend⁻¹, and its slope."""
     inner = min(abs(share), knee)
     slope = 1.0 / (1.0 - inner * inner)
-    size = 0.5 * log((1.0 + inner) * (1.0 + inner) * slope) if inner < knee else knee_input + (abs(share) - knee) * slope
+    size = (
+        0.5 * log((1.0 + inner) * (1.0 + inner) * slope) if inner < knee else knee_input + (abs(share) - knee) * slope
+    )
     return math.copysign(size, share), slope
 
 
