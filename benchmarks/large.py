@@ -7,7 +7,6 @@ import time
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch

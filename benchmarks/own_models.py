@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -128,19 +129,19 @@ def _to_first_draw(name: str, data: str, cache: str) -> float:
 
 
 def starts(names: list[str], _: int) -> None:
-    print(
-        "| model | first, s | Stan's compile, s | cached, s | new data, s | two cores against one |\n|---|---|---|---|---|---|"
-    )
+    print("| model | first, s | cached, s | new data, s | two cores against one |\n|---|---|---|---|---|")
     for name in names:
         in_pyro(bc.MCMC, name, 1, 0, draws=10)
         with tempfile.TemporaryDirectory() as cache:
             first, cached, new = (_to_first_draw(name, data, cache) for data in ("same", "same", "new"))
-        stan.build(name).unlink()
-        theirs = _clock(lambda name=name: stan.build(name))  # type: ignore[misc]
-        both = _clock(lambda name=name: in_pyro(bc.MCMC, name, 2, 1))  # type: ignore[misc]
+        both = _clock(partial(in_pyro, bc.MCMC, name, 2, 1))
         with mock.patch("torch_boundcorr.sampler.by_nutpie.usable_cores", lambda: 1):
-            in_turn = _clock(lambda name=name: in_pyro(bc.MCMC, name, 2, 1))  # type: ignore[misc]
-        print(f"| {name} | {first:.0f} | {theirs:.0f} | {cached:.1f} | {new:.1f} | {in_turn / both:.2f} |", flush=True)
+            in_turn = _clock(partial(in_pyro, bc.MCMC, name, 2, 1))
+        print(f"| {name} | {first:.0f} | {cached:.1f} | {new:.1f} | {in_turn / both:.2f} |", flush=True)
+    stan.build(names[0], is_tuned=False).unlink()
+    print(
+        f"\nStan compiles {names[0]} in {_clock(partial(stan.build, names[0], is_tuned=False)):.0f} s, with no tuning."
+    )
 
 
 if __name__ == "__main__":

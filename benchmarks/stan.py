@@ -35,17 +35,17 @@ class Result(NamedTuple):
         return float(diagnostics(self.draws).effective.min() / self.seconds)
 
 
-def build(name: str, paper: Path | None = None) -> Path:
+def build(name: str, paper: Path | None = None, is_tuned: bool = True) -> Path:
     """The executable, which is kept for later runs. Given the paper's LaTeX source, it has the appendix's map."""
     functions = (PROGRAMS / "factor.stanfunctions").read_text() + (_appendix(paper) if paper else "")
     source = (PROGRAMS / f"{name}.stan").read_text().replace("#include factor.stanfunctions", functions)
     if paper:
         source = source.replace("mapped = bounded_factor(x, dim, lb, 1)", "mapped = (by_appendix_lp(x, dim, lb, 1), 0)")
-    program = Path(tempfile.gettempdir(), f"{name}_{hashlib.sha256(source.encode()).hexdigest()[:12]}")
+    program = Path(tempfile.gettempdir(), f"{name}_{hashlib.sha256(source.encode()).hexdigest()[:12]}_{int(is_tuned)}")
     if not program.exists():
         program.with_suffix(".stan").write_text(source)
         flags = ["STAN_CPP_OPTIMS=true", "STAN_NO_RANGE_CHECKS=true", "CXXFLAGS_OPTIM=-march=native"]
-        command = ["make", "-C", os.environ["CMDSTAN"], "PRECOMPILED_HEADERS=false", *flags, str(program)]
+        command = ["make", "-C", os.environ["CMDSTAN"], "PRECOMPILED_HEADERS=false", *flags * is_tuned, str(program)]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return program
 

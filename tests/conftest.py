@@ -2,12 +2,15 @@ import os
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
 from structures import effort, run_python
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiled models stay with the checkout, and out of the user's own cache.
+os.environ.setdefault("TORCH_BOUNDCORR_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
 
 COMPILE = """
     import sys, torch, structures, torch_boundcorr as bc
@@ -56,6 +59,14 @@ def fresh_pyro():
 
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Compiling a model takes half a minute, so most tests of `bc.MCMC` run its graph in Python, with no warning."""
+    from torch_boundcorr.mcmc import routes
+
+    monkeypatch.setattr(routes, "native_density", routes._GraphDensity)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -15,7 +15,8 @@ import torch_boundcorr as bc
 from torch_boundcorr.data.reading import Request, read_data
 from torch_boundcorr.inference.model import Model
 from torch_boundcorr.inference.ordinal import walk
-from torch_boundcorr.inference.whitening import AxisMetric, Whitening
+from torch_boundcorr.inference.whitening import Whitening
+from torch_boundcorr.sampler.metrics import AxisMetric
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KINDS = ["complete", "gaps", "mixed", "gaps, controls", "mixed, controls", "gaps, controls, within"]

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def test_first_fits_in_threads_and_then_in_a_fork_with_no_home(tmp_path):
-    """With two threads for torch. A fork that used their pool would hang, so the child first checks that it will not."""
+    """A fork that used torch's pool of threads would hang, so the child first checks that it will not."""
     (tmp_path / "home").touch()  # permissions do not stop root, but a file in the way does
     code = """
         import multiprocessing, sys, warnings

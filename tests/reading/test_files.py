@@ -125,7 +125,8 @@ def test_words_go_by_their_scale_their_numbers_or_the_order_given():
     assert not said and data.count == 7 and data.categories == {0: tuple(SCALE), 1: tuple(SCALE)}
     data, said = read("likert_words.csv", ordinal={"dry": [word.upper() for word in SCALE[::-1]]})
     assert not said and data.correlations[0, 1] == pytest.approx(
- -np.corrcoef([0, 1, 2, 3, 4, 3, 1], [1, 0, 2, 4, 3, 2, 1])[0, 1])
+        -np.corrcoef([0, 1, 2, 3, 4, 3, 1], [1, 0, 2, 4, 3, 2, 1])[0, 1]
+    )
 
     frame = simulated(8, 1).assign(q=["Often (4)", "Seldom (2)", "Daily (10)", "Often (4)"] * 2, sex=list("fmmf") * 2)
     data, (said,) = read(frame)

@@ -48,7 +48,9 @@ def _read_parquet(where: str, file: File) -> dict[str, Any]:
     # As dictionaries, texts that repeat take no more room than they do in the file.
     text_types = pyarrow.string(), pyarrow.large_string(), pyarrow.binary(), pyarrow.large_binary()
     with _reading(where, "parquet"):
-        texts = [field.name for field in parquet.read_schema(pyarrow.BufferReader(file.content)) if field.type in text_types]
+        texts = [
+            field.name for field in parquet.read_schema(pyarrow.BufferReader(file.content)) if field.type in text_types
+        ]
         table = parquet.ParquetFile(pyarrow.BufferReader(file.content), read_dictionary=texts).read(use_threads=False)
     return arrow_columns(table)
 

@@ -14,10 +14,11 @@ from ..constraints import BoundedCorrCholesky
 from ..data.forms import Data
 from ..priors.diffuse import diffuse_log_prob, rest_powers
 from ..sampler import Density
+from ..sampler.metrics import AxisMetric
 from ..structure import Structure, centre_eigenvalue, pull_inside
 from ..support.dtypes import Array
 from .likelihoods import cluster_correction, normal_likelihood, ordinal_likelihood
-from .whitening import AxisMetric, Whitening, factor_metric
+from .whitening import Whitening, factor_metric
 
 __all__ = ["Model", "Parts"]
 
@@ -145,15 +146,12 @@ class Model:
         """In the whitened coordinates, followed by the latents."""
         if not kernels.can_serve():
             return partial(self.plain_density, whitening)
-        from ..kernels.native import Step
-        from .kernels import whitening as metrics
+        from ..sampler.axis_kernels import axis_steps
         from .kernels.density import compiled_density
+        from .kernels.whitening import factor_steps
 
-        if isinstance(whitening.metric, AxisMetric):
-            forward, backward = metrics.by_axes, metrics.by_axes_back
-        else:
-            forward, backward = metrics.by_factor, metrics.by_factor_back
-        steps = Step(forward, whitening.metric), Step(backward, whitening.metric)
+        metric = whitening.metric
+        steps = axis_steps(metric) if isinstance(metric, AxisMetric) else factor_steps(metric)
         return compiled_density(whitening.origin, steps, self._map_steps, self._terms, self.data.dim, self.sizes.x)
 
     @cached_property

@@ -10,18 +10,21 @@ import torch
 from torch import Tensor
 
 from ..sampler import Chains, Density, Settings, run_nuts
+from ..sampler.metrics import axis_metric, hessian_of
 from ..support.ascent import ascend
 from ..support.dtypes import Array
 from .attempts import attempts_for
 from .model import Model, Parts
 from .modes import Survey, Surveyor, warn_of_modes
-from .whitening import Whitening, axis_metric
+from .whitening import Whitening
 
 __all__ = ["Run", "sample"]
 
 _CHUNK_CELLS = 2**19
 # A dense Hessian pays up to the first size under ties, and up to the second where it has less to add.
 _MAX_DENSE, _MAX_SMALL_DENSE = 2600, 600
+# Its axes stay in the cache, and cost less than the gradient.
+_MAX_AXIS_CELLS = 2**17
 _WARMUP, _WHITENED_WARMUP = 300, 150
 # From this size, a whitened posterior's trajectories are cut short.
 _LARGE = 3000
@@ -121,7 +124,8 @@ def _whitening(surveyor: Surveyor, survey: Survey, start: Array) -> Whitening:
     mode = survey.peaks[0].point
     if not _wants_hessian(model):
         return model.whitening_about(mode)
-    whitening = Whitening(mode, axis_metric(surveyor.density(Whitening.about(0 * mode)), mode))
+    hessian = hessian_of(surveyor.density(Whitening.about(0 * mode)), mode, np.full(len(mode), 1e-7))
+    whitening = Whitening(mode, axis_metric(hessian, _MAX_AXIS_CELLS))
     end = ascend(surveyor.density(whitening), 0 * mode, 1e-3, 100)
     # If the climb now goes on a long way, the mode was only a ledge on the way into a funnel.
     is_mode = max(end.point @ end.point, end.slope @ end.slope) < 4 + model.size / 10

@@ -6,31 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sampler import Density
+from ..sampler.metrics import AxisMetric
 from ..structure import Structure
 from ..support.dtypes import Array
 from ..transforms import CorrCholeskyMap, GuardedCorrCholeskyTransform
 
-__all__ = ["AxisMetric", "FactorMetric", "Whitening", "axis_metric", "factor_metric"]
-
-# An axis whose curvature is within this factor of the usual is not worth its cost.
-_ORDINARY = 1.5
-# The axes stay in the cache, and cost less than the gradient.
-_MAX_AXIS_CELLS = 2**17
-_DIFFERENCE = 1e-7
-
-
-class AxisMetric(NamedTuple):
-    """scale·(u + axesᵀ·(gains·(axes·u))). It suits any density, but finding it takes a dense Hessian."""
-
-    scale: Array
-    #: Orthonormal rows in float32, in a multiple of four.
-    axes: Array
-    gains: Array
-
-    def apply(self, u: Tensor) -> Tensor:
-        axes = torch.from_numpy(self.axes).double()
-        return torch.from_numpy(self.scale) * (u + (u @ axes.T * torch.from_numpy(self.gains)) @ axes)
+__all__ = ["FactorMetric", "Whitening", "factor_metric"]
 
 
 class FactorMetric(NamedTuple):
@@ -82,42 +63,6 @@ class Whitening(NamedTuple):
 
     def log_det(self) -> float:
         return self.metric.apply(torch.eye(len(self.origin), dtype=torch.float64)).slogdet().logabsdet.item()
-
-
-def axis_metric(density: Density, point: Array) -> AxisMetric:
-    """From the Hessian at a point, by differences of the gradient."""
-    size = len(point)
-    _, slope = density(point)
-    hessian = np.empty((size, size))
-    for k in range(size):
-        moved = point.copy()
-        moved[k] += _DIFFERENCE
-        _, moved_slope = density(moved)
-        hessian[k] = (slope - moved_slope) / _DIFFERENCE
-    hessian = (hessian + hessian.T) / 2
-    scale = abs(hessian.diagonal()).clip(min=1e-4) ** -0.5
-    curvatures, axes = np.linalg.eigh(hessian * np.outer(scale, scale))
-    # A mode on a kink, or one that was not reached, has axes that curve the wrong way.
-    logs = np.log(abs(curvatures).clip(min=1e-10))
-    budget = max(_MAX_AXIS_CELLS // size, 4)
-    usual = _usual(logs, size - budget)
-    oddness = abs(logs - usual)
-    kept = np.argsort(-oddness)[: min(budget, int((oddness > np.log(_ORDINARY)).sum()))]
-    padding = -len(kept) % 4
-    return AxisMetric(
-        scale=scale * np.exp(-usual / 2),
-        axes=np.pad(axes.T[kept], ((0, padding), (0, 0))).astype(np.float32, order="C"),
-        gains=np.pad(np.expm1((usual - logs[kept]) / 2), (0, padding)),
-    )
-
-
-def _usual(logs: Array, count: int) -> float:
-    """The middle of the narrowest run of ``count`` log curvatures, whose axes can then be left alone."""
-    if count <= 0:
-        return float(np.median(logs))
-    ordered = np.sort(logs)
-    spans = ordered[count - 1 :] - ordered[: len(ordered) - count + 1]
-    return float(ordered[spans.argmin()] + spans.min() / 2)
 
 
 def factor_metric(

@@ -22,7 +22,7 @@ from numba.extending import intrinsic
 from ..support.dtypes import Array
 from .compiler import c_function, entry_point, helper, kernel
 
-__all__ = ["DOUBLES", "Bound", "Link", "Steps", "Step", "advanced", "call", "copied", "unpack"]
+__all__ = ["DOUBLES", "Bound", "Link", "Steps", "Step", "advanced", "call", "call_density", "copied", "unpack"]
 
 DOUBLES = types.CPointer(types.float64)
 
@@ -109,16 +109,33 @@ def _write_advanced(_: Any, pointer: Any, offset: Any) -> Any:
     )
 
 
+def _starts(context: Any, builder: Any, kinds: Any, arrays: Any) -> list[Any]:
+    pairs = zip(kinds, cgutils.unpack_tuple(builder, arrays), strict=True)
+    return [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
+
+
+def _call_at(builder: Any, address: Any, result: Any, arguments: list[Any]) -> Any:
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(builder.inttoptr(address, prototype.as_pointer()), arguments)
+
+
 def _write_call(_: Any, link: Any, arrays: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         function, constants = cgutils.unpack_tuple(builder, arguments[0])
-        values = cgutils.unpack_tuple(builder, arguments[1])
-        starts = [context.make_array(kind)(context, builder, v).data for kind, v in zip(arrays, values, strict=True)]
-        table = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, starts))
-        prototype = ir.FunctionType(ir.VoidType(), [constants.type, table.type, constants.type])
-        builder.call(builder.inttoptr(function, prototype.as_pointer()), [constants, table, constants.type(1)])
+        starts = cgutils.pack_array(builder, _starts(context, builder, arrays, arguments[1]))
+        table, count = cgutils.alloca_once_value(builder, starts), context.get_constant(types.int64, 1)
+        _call_at(builder, function, ir.VoidType(), [constants, table, count])
 
     return types.none(link, arrays), write
+
+
+def _write_call_density(_: Any, link: Any, size: Any, arrays: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function, constants = cgutils.unpack_tuple(builder, arguments[0])
+        starts = _starts(context, builder, arrays, arguments[2])
+        return _call_at(builder, function, context.get_value_type(types.intc), [arguments[1], *starts, constants])
+
+    return types.intc(link, size, arrays), write
 
 
 _size_of: Any = intrinsic(_write_size_of)
@@ -129,6 +146,8 @@ unpack: Any = intrinsic(_write_unpack)
 advanced: Any = intrinsic(_write_advanced)
 #: In compiled code, ``call(link, arrays)`` runs a step on a tuple of contiguous arrays, as a batch of one.
 call: Any = intrinsic(_write_call)
+#: In compiled code, ``call_density(link, size, (point, gradient, value))`` gives the status of a density in C.
+call_density: Any = intrinsic(_write_call_density)
 
 
 @helper

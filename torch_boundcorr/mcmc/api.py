@@ -15,13 +15,14 @@ from ..support.internals import keeping_validation
 from ..support.messages import warn
 from ..support.threads import one_thread, pyro_turn
 from .health import check_chains
-from .maps import with_careful_method, with_method
+from .maps import is_near_wall, with_careful_method, with_method
 from .routes import routes
 from .settings import problem_of, settings_of, what_is_not_served
 from .target import Problem, Site, Target
 
 __all__ = ["MCMC"]
 
+_FEW_DIVERGENCES = 0.005
 _EXTRA = "Install the 'fast' extra of torch_boundcorr, on Python 3.11 or later"
 
 
@@ -122,7 +123,7 @@ class MCMC(pyro.infer.MCMC):
         if not target.size:
             return "the model has no continuous latent"
         chains = self._sample(target)
-        if chains.diverging.any() and not has_coordinates:
+        if chains.diverging.any() and not has_coordinates and _may_have_met_wall(target, chains):
             careful = Target(problem, with_careful_method)
             if [site.constraint for site in careful.sites] != [site.constraint for site in target.sites]:
                 target, chains = careful, self._sample(careful, "sampling again, under the entropic map")
@@ -168,6 +169,18 @@ class MCMC(pyro.infer.MCMC):
             {"divergences": np.flatnonzero(diverging).tolist(), "acceptance rate": float(moved.mean())}
             for diverging, moved in zip(chains.diverging, chains.moved, strict=True)
         ]
+
+
+def _may_have_met_wall(target: Target, chains: Chains) -> bool:
+    """A few divergences are put down to the guarded map only if some draws are near its wall."""
+    if chains.diverging.mean() > _FEW_DIVERGENCES:
+        return True
+    draws = torch.from_numpy(chains.whole_draws)
+    return any(
+        is_near_wall(site.transform(site.coordinates(draws)), site.constraint)
+        for site in target.sites
+        if site.constraint is not None and site.constraint.method == "guarded"
+    )
 
 
 def _what_is_not_installed() -> list[str]:

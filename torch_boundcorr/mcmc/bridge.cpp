@@ -20,9 +20,8 @@ using Runner = torch::inductor::AOTIModelContainerRunnerCpu;
 // See `kernels/native.py`.
 using Step = void (*)(void* constants, double** arrays, int64_t count);
 
-// The statuses of `sampler/chains.py`.
+// See `sampler/chains.py`.
 constexpr int kOutside = 1;
-constexpr int kFailed = -1;
 
 // A runner serves one thread at a time. Each has a cache line to itself.
 struct alignas(64) Slot {
@@ -130,17 +129,16 @@ int boundcorr_density(size_t size, const double* point, double* gradient, double
     std::copy_n(point, size, inputs[0].data_ptr<double>());
     const at::Tensor output = (*density->graph)[lease.place].runner->run(inputs)[0];
     const double* results = output.data_ptr<double>();
-    if (!std::all_of(results, results + size + 1, [](double result) { return std::isfinite(result); })) {
-      std::copy_n(point, size, density->outside + (density->num_outside++ % density->capacity) * size);
-      return kOutside;
+    if (std::all_of(results, results + size + 1, [](double result) { return std::isfinite(result); })) {
+      std::copy_n(results, size, gradient);
+      *value = results[size];
+      return 0;
     }
-    std::copy_n(results, size, gradient);
-    *value = results[size];
-    return 0;
-  } catch (const std::exception& error) {
-    last_error = error.what();
-    return kFailed;
+  } catch (const std::exception&) {
+    // Pyro is run at this point afterwards. If the error is the model's own, it is raised then.
   }
+  std::copy_n(point, size, density->outside + (density->num_outside++ % density->capacity) * size);
+  return kOutside;
 }
 
 }  // extern "C"

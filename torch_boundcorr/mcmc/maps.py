@@ -2,10 +2,17 @@
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from ..constraints import StructuredConstraint
+from ..structure import centre_eigenvalue
 from ..transforms.registry import is_entropic_affordable, is_free_of_dead_ends
 
-__all__ = ["with_careful_method", "with_method"]
+__all__ = ["is_near_wall", "with_careful_method", "with_method"]
+
+# The guarded map stiffens once the least eigenvalue is down to this share of the centre's.
+_NEAR_WALL = 0.1
 
 
 def _with(constraint: StructuredConstraint, method: str) -> Any:
@@ -26,3 +33,9 @@ def with_careful_method(constraint: StructuredConstraint) -> StructuredConstrain
     if _is_open(constraint) and is_entropic_affordable(constraint._structure):
         return _with(constraint, "entropic")
     return with_method(constraint)
+
+
+def is_near_wall(values: Tensor, constraint: StructuredConstraint) -> bool:
+    """Whether any of these values is so nearly singular that the guarded map may be why a chain diverged."""
+    least = torch.linalg.eigvalsh(constraint._correlations(values))[..., 0].min()
+    return bool(least < _NEAR_WALL * centre_eigenvalue(constraint._structure))

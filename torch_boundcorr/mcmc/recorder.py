@@ -51,7 +51,7 @@ class Recorder(DispatchMode):
         self._live_storages: set[int] = set()
         #: The storages that were constant until something live was written into them, as flat nodes.
         self._buffers: dict[int, fx.Node] = {}
-        self._packs: dict[torch.dtype, tuple[fx.Node, list[Tensor]]] = {}
+        self._packs: dict[Any, tuple[fx.Node, list[Tensor]]] = {}
         self._epsilon = 0.0
         #: The codes by which factorisations fail. The graph cannot raise an error, so its caller must look at them.
         self.failures: list[Tensor] = []
@@ -95,7 +95,7 @@ class Recorder(DispatchMode):
         return result
 
     def _with_fixed_shapes(self, operation: Any, arguments: Any) -> tuple[Any, Any]:
-        """Refuse an operation that reads live values into Python, or whose shape hangs on them. Masks become indices."""
+        """Refuse to read live values into Python, or to let a shape hang on them. Other masks become indices."""
         if operation.overloadpacket in _INDEXING:
             target, indices, *rest = arguments
             fixed: list[Any] = []
@@ -131,7 +131,10 @@ class Recorder(DispatchMode):
     def _make_live(self, target: Tensor) -> None:
         """Other views of its storage will see the change, so each becomes a view of one node."""
         whole = target.as_strided((target.untyped_storage().nbytes() // target.element_size(),), (1,), 0)
-        self._buffers[storage_of(target)] = self._call(_aten.clone.default, self._constant(whole))
+        # It has an input to itself, as the offsets of those views count from the start of a storage.
+        pack, parts = self._pack(storage_of(target))
+        parts.append(whole.detach().clone())
+        self._buffers[storage_of(target)] = self._call(_aten.clone.default, pack)
         self._live_storages.add(storage_of(target))
 
     def _node_of(self, tensor: Tensor) -> fx.Node:
@@ -147,17 +150,21 @@ class Recorder(DispatchMode):
                 return node
         raise UntraceableError("it makes a view of a latent in a way that torch does not report")
 
+    def _pack(self, key: Any) -> tuple[fx.Node, list[Tensor]]:
+        """An input of the graph, and the flat tensors that it joins."""
+        if key not in self._packs:
+            with self._graph.inserting_after(self._last_input):
+                self._last_input = self._graph.placeholder(f"constants_{len(self._packs)}")
+            self._packs[key] = self._last_input, []
+        return self._packs[key]
+
     def _constant(self, tensor: Tensor) -> fx.Node:
         """A node for a copy of its values. The axes keep their order in memory, on which later views may rely."""
         _require_plain(tensor)
         compact = tensor.detach()[tuple(slice(None if stride else 1) for stride in tensor.stride())]
         order = sorted(range(compact.dim()), key=lambda axis: -compact.stride(axis))
         ordered = compact.permute(order)
-        if tensor.dtype not in self._packs:
-            with self._graph.inserting_after(self._last_input):
-                self._last_input = self._graph.placeholder(f"constants_{len(self._packs)}")
-            self._packs[tensor.dtype] = self._last_input, []
-        pack, parts = self._packs[tensor.dtype]
+        pack, parts = self._pack(tensor.dtype)
         start = sum(map(len, parts))
         parts.append(ordered.clone(memory_format=torch.contiguous_format).view(-1))
         node = self._call(_aten.slice.Tensor, pack, 0, start, start + ordered.numel())

@@ -135,7 +135,7 @@ class _GraphDensity:
             with torch.inference_mode():
                 (output,) = self.recording.graph.forward(torch.tensor(point), *self.recording.constants)
             results = output.numpy()
-        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        except (RuntimeError, IndexError):  # if it is the model's own, Pyro raises it at this point afterwards
             results = np.full(1, np.nan)
         if np.isfinite(results).all():
             return float(results[-1]), results[:-1]

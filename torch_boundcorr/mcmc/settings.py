@@ -67,4 +67,5 @@ def settings_of(kernel: Any, draws: int, warmup: int, kept: np.ndarray) -> Setti
         step_size=None if is_default_step else float(adapter.step_size),
         adapts_step_size=adapter.adapt_step_size,
         has_low_rank=bool(adapter.dense_mass),
+        may_whiten=adapter.adapt_step_size,
     )

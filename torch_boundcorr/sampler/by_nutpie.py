@@ -19,7 +19,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.threads import usable_cores
-from .chains import DENSITY_IN_C, FAILED, OUTSIDE, Chains, Density, NativeDensity, Settings
+from .chains import DENSITY_IN_C, OUTSIDE, Chains, Density, NativeDensity, Settings
 
 __all__ = ["core", "run_chains"]
 
@@ -97,12 +97,14 @@ class _Chain:
         sampler = self._start_sampler(start, seed)
         try:
             while not self._has_finished(sampler):
-                if self.stop.is_set():
+                if self.stop.is_set() or self.error is not None:
                     raise InterruptedError
         except BaseException as error:
             with suppress(Exception):
                 sampler.abort()
             raise self.error or error from None
+        if self.error is not None:
+            raise self.error
         _, (statistics,) = sampler.take_results().get_arrow_trace()
         diverging, steps, places = (
             np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
@@ -158,13 +160,13 @@ class _Chain:
         return own
 
     def _evaluate(self, size: int, point: int, gradient: int, value: int, _: Any) -> int:
-        if self.stop.is_set():
-            return FAILED
+        if self.stop.is_set() or self.error is not None:
+            return OUTSIDE
         try:
             log_density, slope = self.density(_array_at(point, size).copy())
         except BaseException as error:
             self.error = error
-            return FAILED
+            return OUTSIDE
         _array_at(value, 1)[0], _array_at(gradient, size)[:] = log_density, slope
         return 0 if np.isfinite(log_density) and np.isfinite(slope).all() else OUTSIDE
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["DENSITY_IN_C", "FAILED", "OUTSIDE", "Chains", "Density", "NativeDensity", "Settings"]
+__all__ = ["DENSITY_IN_C", "OUTSIDE", "Chains", "Density", "NativeDensity", "Settings"]
 
 #: Takes a point to its log density, which may be −inf, and the gradient.
 Density = Callable[[Array], tuple[float, Array]]
 
 #: The same for C, as nutpie calls it: status = density(size, point, gradient, value, constants).
 DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
-#: A status other than 0 says that the point has no density, or that sampling must stop.
-OUTSIDE, FAILED = 1, -1
+#: The status of a point that has no density. Otherwise it is 0. nutpie would panic at one that says to stop.
+OUTSIDE = 1
 _WHOLE_DRAWS = 6
 
 
@@ -36,8 +36,6 @@ class NativeDensity:
         gradient, value = np.empty(len(point)), ctypes.c_double()
         arrays = point.ctypes.data, gradient.ctypes.data, ctypes.addressof(value)
         status = DENSITY_IN_C(self.function)(len(point), *arrays, self.constants)
-        if status == FAILED:
-            raise RuntimeError("the compiled density failed")
         return (-math.inf, np.zeros(len(point))) if status else (value.value, gradient)
 
 
@@ -54,6 +52,8 @@ class Settings(NamedTuple):
     adapts_step_size: bool = True
     #: Whether the metric also learns the posterior's strongest correlations.
     has_low_rank: bool = False
+    #: Whether the start of the warm-up may serve to whiten the density. A caller that has done so needs none.
+    may_whiten: bool = False
 
     def is_kept_whole(self, draw: int) -> bool:
         """Some are, evenly spread, so that a caller can check the density at them."""

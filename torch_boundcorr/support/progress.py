@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 __all__ = ["notice", "progress"]
 
-# Work is forecast from its pace over this long, after as long again to settle. A forecast above a minute is shown.
-_PACE_SECONDS, _LONG_SECONDS = 3.0, 60.0
+# Work is forecast from its best pace in a few stretches, as a warm-up has slow spells. Only a long forecast is shown.
+_STRETCHES, _PACE_SECONDS, _LONG_SECONDS = 3, 3.0, 60.0
 _DELAY_SECONDS = 2.0
 
 
@@ -35,22 +36,22 @@ class _Forecast:
     def __init__(self, task: str, total: float) -> None:
         self.task, self.left = task, total
         self.start = time.monotonic()
-        #: When the pace was last looked at, and how much was left then.
-        self.mark: tuple[float, float] | None = None
+        #: When each stretch of work ended, and how much was left then.
+        self.marks: list[tuple[float, float]] = [(0.0, total)]
         self.has_spoken = False
 
     def update(self, amount: float) -> None:
         self.left -= amount
-        elapsed = time.monotonic() - self.start
-        then, left_then = self.mark or (0.0, self.left)
-        if self.has_spoken or elapsed < then + _PACE_SECONDS or (self.mark and self.left == left_then):
+        elapsed, (then, left_then) = time.monotonic() - self.start, self.marks[-1]
+        if self.has_spoken or elapsed < then + _PACE_SECONDS or self.left == left_then:
             return
-        if self.mark:
-            seconds = elapsed + self.left * (elapsed - then) / (left_then - self.left)
-            if seconds > _LONG_SECONDS:
+        self.marks.append((elapsed, self.left))
+        if len(self.marks) > _STRETCHES:
+            stretches = pairwise(self.marks[-_STRETCHES - 1 :])
+            pace = max((before - after) / (end - start) for (start, before), (end, after) in stretches)
+            if (seconds := elapsed + self.left / pace) > _LONG_SECONDS:
                 self.has_spoken = True
                 notice(f"{self.task} will take about {seconds / 60:.1f} minutes at this pace")
-        self.mark = elapsed, self.left
 
 
 @contextmanager

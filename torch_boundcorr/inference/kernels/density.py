@@ -4,11 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray, types
+from numba import carray
 
 from ...kernels.blas import invert_in_place, lower_times
 from ...kernels.dense import copy
-from ...kernels.native import DOUBLES, Bound, Link, Steps, Step, call, unpack
+from ...kernels.native import Link, Step, Steps, call, unpack
+from ...sampler.axis_kernels import bound_density
 from ...sampler.chains import OUTSIDE, NativeDensity
 from ...support.dtypes import Array
 
@@ -44,8 +45,7 @@ def compiled_density(
         num_free=num_free,
         tape_size=steps.tape_size,
     )
-    bound = Bound(_density, parts, lambda pointer: types.intc(types.intp, DOUBLES, DOUBLES, DOUBLES, pointer))
-    return NativeDensity(*bound.link, owner=(bound, whitening, steps, terms))
+    return bound_density(_density, parts, owner=(whitening, steps, terms))
 
 
 def _density(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any) -> int:

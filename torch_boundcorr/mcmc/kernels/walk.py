@@ -1,4 +1,4 @@
-"""`inference.ordinal.walk` for rows that share one factor, and its adjoint. Cells stand by variable, and then by row."""
+"""`inference.ordinal.walk` for rows that share one factor, and its adjoint. Cells stand by variable."""
 
 from typing import Any
 

@@ -12,7 +12,7 @@ from numba import carray
 from ...kernels.arrays import plan_arrays
 from ...kernels.compiler import helper
 from ...kernels.dense import copy, fill
-from ...kernels.native import Steps, Step, advanced, copied, unpack
+from ...kernels.native import Step, Steps, advanced, copied, unpack
 from ...support.dtypes import Array
 from .kernel import Plan, backward, forward
 from .plan import EntropicPlan

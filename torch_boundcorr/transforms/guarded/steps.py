@@ -6,7 +6,7 @@ from numba import carray
 
 from ...kernels.arrays import plan_arrays
 from ...kernels.compiler import helper
-from ...kernels.native import Steps, Step, advanced, copied, unpack
+from ...kernels.native import Step, Steps, advanced, copied, unpack
 from .kernel import Plan, backward, forward
 from .plan import GuardedPlan
 from .walk_kernel import NUM_SLOPES

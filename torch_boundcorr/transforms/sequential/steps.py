@@ -5,7 +5,7 @@ from typing import Any
 from numba import carray
 
 from ...kernels.arrays import plan_arrays
-from ...kernels.native import Steps, Step, copied, unpack
+from ...kernels.native import Step, Steps, copied, unpack
 from .kernel import Plan, backward, forward
 from .plan import SequentialPlan
 

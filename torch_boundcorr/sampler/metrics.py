@@ -1,0 +1,68 @@
+"""A linear change of coordinates that whitens any density, from its Hessian."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.dtypes import Array
+from .chains import Density
+
+__all__ = ["AxisMetric", "axis_metric", "hessian_of"]
+
+# An axis whose curvature is within this factor of the usual is not worth its cost.
+_ORDINARY = 1.5
+
+
+class AxisMetric(NamedTuple):
+    """scale·(u + axesᵀ·(gains·(axes·u))). It suits any density, but finding it takes a dense Hessian."""
+
+    scale: Array
+    #: Orthonormal rows in float32, in a multiple of four.
+    axes: Array
+    gains: Array
+
+    def apply(self, u: Tensor) -> Tensor:
+        axes = torch.from_numpy(self.axes).double()
+        return torch.from_numpy(self.scale) * (u + (u @ axes.T * torch.from_numpy(self.gains)) @ axes)
+
+
+def hessian_of(density: Density, point: Array, steps: Array) -> Array:
+    """That of minus the density, by differences of the gradient over these steps."""
+    _, slope = density(point)
+    rows = np.empty((len(point), len(point)))
+    for k, step in enumerate(steps):
+        moved = point.copy()
+        moved[k] += step
+        _, moved_slope = density(moved)
+        rows[k] = (slope - moved_slope) / step
+    return (rows + rows.T) / 2
+
+
+def axis_metric(hessian: Array, max_cells: int) -> AxisMetric:
+    """It whitens along the oddest axes, of which it keeps no more than fill so many cells."""
+    size = len(hessian)
+    scale = abs(hessian.diagonal()).clip(min=1e-4) ** -0.5
+    curvatures, axes = np.linalg.eigh(hessian * np.outer(scale, scale))
+    # A mode on a kink, or one that was not reached, has axes that curve the wrong way.
+    logs = np.log(abs(curvatures).clip(min=1e-10))
+    budget = max(max_cells // size, 4)
+    usual = _usual(logs, size - budget)
+    oddness = abs(logs - usual)
+    kept = np.argsort(-oddness)[: min(budget, int((oddness > np.log(_ORDINARY)).sum()))]
+    padding = -len(kept) % 4
+    return AxisMetric(
+        scale=scale * np.exp(-usual / 2),
+        axes=np.pad(axes.T[kept], ((0, padding), (0, 0))).astype(np.float32, order="C"),
+        gains=np.pad(np.expm1((usual - logs[kept]) / 2), (0, padding)),
+    )
+
+
+def _usual(logs: Array, count: int) -> float:
+    """The middle of the narrowest run of ``count`` log curvatures, whose axes can then be left alone."""
+    if count <= 0:
+        return float(np.median(logs))
+    ordered = np.sort(logs)
+    spans = ordered[count - 1 :] - ordered[: len(ordered) - count + 1]
+    return float(ordered[spans.argmin()] + spans.min() / 2)
