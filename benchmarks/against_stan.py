@@ -17,7 +17,7 @@ from . import stan
 from .data import answers, assays, bfi, strong_pairs
 from .timing import set_up
 
-#: The rows, the lower bound, and how many chains Stan runs. Its time and its effective draws both grow with those.
+#: The rows, the lower bound, and how many chains each side runs.
 WORK: dict[str, tuple[Callable[[], Any], float, int]] = {
     "`bfi`, all positive, dim 5": (lambda: bfi()[:200, :5], 0.0, 4),
     "the same, dim 10": (lambda: bfi()[:200, :10], 0.0, 4),
@@ -27,16 +27,17 @@ WORK: dict[str, tuple[Callable[[], Any], float, int]] = {
     "the same `cells`, dim 25": (lambda: strong_pairs(25), -0.99, 2),
     "`bfi`, 10 ordinal items, all positive": (lambda: answers(10, 200), 0.0, 2),
     "the same, made binary": (lambda: answers(10, 200) >= 5, 0.0, 2),
+    "`ad_data`, dim 100, unrestricted": (lambda: assays(100), -1.0, 1),
 }
 
 
 def ours(rows: Array, **options: Any) -> stan.Result:
     start = time.process_time()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the data contradict")
-        state = bc.fit(rows, **options)._state
+        warnings.simplefilter("ignore")
+        record = bc.fit(rows, **options)._record
     seconds = time.process_time() - start
-    return stan.Result(state["free"].numpy(), seconds, int(state["steps"].sum()), int(state["diverging"].sum()))
+    return stan.Result(record.free, seconds, int(record.steps.sum()), int(record.diverging.sum()))
 
 
 def theirs(rows: Array, lower: float, chains: int, seed: int, paper: Path | None = None) -> stan.Result:
@@ -54,14 +55,14 @@ def theirs(rows: Array, lower: float, chains: int, seed: int, paper: Path | None
 def print_row(name: str, paper: Path | None) -> None:
     load, lower, chains = WORK[name]
     rows = np.asarray(load())
-    options: Any = {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0}
+    options: Any = {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0, "chains": chains}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         bc.fit(rows[:, :4], **options, draws=4)  # loads the kernels
     # Ours runs before and after Stan, so that both meet the same load.
     own = [ours(rows, **options, seed=0)]
     other = theirs(rows, lower, chains, seed=1)
-    own += [ours(rows, **options, seed=seed) for seed in (1, 2)[: 1 + (rows.dtype.kind == "f")]]
+    own.append(ours(rows, **options, seed=1))
     speed = statistics.median(result.speed for result in own)
     gap = (abs(own[0].draws.mean((0, 1)) - other.draws.mean((0, 1))) / other.draws.std((0, 1))).max()
     divergences = f"{sum(result.divergences for result in own)}, {other.divergences}"

@@ -35,6 +35,7 @@ CASES: list[tuple[str, Array, int, dict[str, Any]]] = [
         {"fixed": np.where(TOGETHER, np.nan, 0)},
     ),
     ("all 0.4, half the variables tied", equal(24, 0.4), 100, {"groups": np.outer(1 - HALVES, 1 - HALVES)}),
+    ("all 0.4", equal(100, 0.4), 300, {}),
 ]
 
 
@@ -53,13 +54,14 @@ if __name__ == "__main__":
     parser.add_argument(
         "--sets", type=int, nargs=2, default=[4, 20], help="how many for LKJ(1) and for the diffuse prior"
     )
-    counts = parser.parse_args().sets
+    parser.add_argument("--rows", type=int, nargs="*", default=range(len(CASES)), help="counted from 0")
+    arguments = parser.parse_args()
     set_up()
     print("| truth | variables | rows | LKJ(1) | diffuse |\n|---|---|---|---|---|")
-    for name, truth, count, structure in CASES:
+    for name, truth, count, structure in (CASES[row] for row in arguments.rows):
         flat, diffuse = (
             [coverage(truth, count, seed, **structure, concentration=eta) for seed in range(sets)]
-            for eta, sets in zip((1.0, None), counts, strict=True)
+            for eta, sets in zip((1.0, None), arguments.sets, strict=True)
         )
         error = np.std(diffuse, ddof=1) / len(diffuse) ** 0.5
         print(

@@ -10,6 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS
 
+from .models import WORK
 from .stan import Result
 
 numpyro.enable_x64()
@@ -46,6 +47,10 @@ def wide(x: Any, y: Any) -> None:
 MODELS = {"growth": growth, "robust": robust, "wide": wide}
 
 
+def _data(name: str) -> dict[str, Any]:
+    return {key: np.asarray(value) for key, value in WORK[name].load().items()}
+
+
 @cache
 def _compiled(name: str, draws: int) -> Any:
     """One whole chain, warm-up included, as a single compiled call."""
@@ -55,14 +60,14 @@ def _compiled(name: str, draws: int) -> Any:
         mcmc.run(key, **data, extra_fields=("num_steps",))
         return mcmc.get_samples()["L"], mcmc.get_extra_fields()
 
-    return jax.jit(chain)
+    return jax.jit(chain).lower(jax.random.PRNGKey(0), _data(name)).compile()
 
 
-def run(name: str, data: dict[str, Any], draws: int, chains: int, seed: int) -> Result:
+def run(name: str, draws: int, chains: int, seed: int) -> Result:
     """The time leaves out compiling."""
-    data = {key: np.asarray(value) for key, value in data.items()}
+    data = _data(name)
     keys = jax.random.split(jax.random.PRNGKey(seed), chains)
-    chain = _compiled(name, draws).lower(keys[0], data).compile()
+    chain = _compiled(name, draws)
     start = time.process_time()
     runs = [jax.block_until_ready(chain(key, data)) for key in keys]
     seconds = time.process_time() - start

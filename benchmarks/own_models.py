@@ -78,12 +78,13 @@ def speeds(names: list[str], seeds: int) -> None:
     print("|---|---|---|---|---|---|---|---|---|")
     for name in names:
         in_pyro(bc.MCMC, name, 1, 0, draws=10)  # fills the caches
+        chains = 2 if name in ("growth", "robust") else 1  # the others take Stan minutes
         runs: dict[str, list[stan.Result]] = {"ours": [], "stan": [], "numpyro": []}
         for seed in range(1, seeds + 1):  # they take turns, so that all meet the same load
-            runs["ours"].append(in_pyro(bc.MCMC, name, 4, seed))
-            runs["stan"].append(in_stan(name, 2, seed))
+            runs["ours"].append(in_pyro(bc.MCMC, name, chains, seed))
+            runs["stan"].append(in_stan(name, chains, seed))
             if name in numpyro_models.MODELS:
-                runs["numpyro"].append(numpyro_models.run(name, WORK[name].load(), DRAWS, 2, seed))
+                runs["numpyro"].append(numpyro_models.run(name, DRAWS, chains, seed))
         ours, stans, numpyros = (statistics.median([run.speed for run in own] or [np.nan]) for own in runs.values())
         own, other = (np.concatenate([run.draws for run in runs[side]]) for side in ("ours", "stan"))
         gap = (abs(own.mean((0, 1)) - other.mean((0, 1))) / other.std((0, 1))).max()

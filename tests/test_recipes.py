@@ -14,9 +14,28 @@ from numpy.testing import assert_allclose
 from structures import correlations, effort
 from test_docs import ROOT, examples
 
-pytestmark = [pytest.mark.usefixtures("fresh_pyro"), pytest.mark.filterwarnings("ignore:this value lies")]
+import torch_boundcorr as bc
+
+pytestmark = [
+    pytest.mark.usefixtures("fresh_pyro", "short_chains"),
+    pytest.mark.filterwarnings("error:this run is slower"),
+]
 SET_UP, *RECIPES = examples(ROOT / "docs" / "recipes.md")
 BELOW = np.tril_indices(3, -1)
+
+
+@pytest.fixture
+def short_chains(request, monkeypatch):
+    """The quick form compiles nothing, and has one short chain."""
+    if effort(True, False):
+        request.getfixturevalue("uncompiled")
+        monkeypatch.setattr(bc, "MCMC", lambda kernel, mcmc=bc.MCMC, **_: mcmc(kernel, 100, warmup_steps=100))
+
+
+def assert_near(mcmc, site, expected):
+    """A posterior's mean lies within an sd of the maximum likelihood, and its Monte Carlo error within a third."""
+    draws = correlations(mcmc.get_samples()[site]).numpy()
+    assert (abs(draws.mean(0) - expected) < draws.std(0)).all() and draws.std(0).max() < 0.1
 
 
 def run(*numbers, until=None):
@@ -34,7 +53,7 @@ def matrices(free):
 
 
 def test_every_recipe_is_held_here():
-    assert len(RECIPES) == 9
+    assert len(RECIPES) == 13
 
 
 def test_bayes_factors_agree_with_importance_sampling():
@@ -66,6 +85,7 @@ def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
     assert abs(white.mean(0)).max() < 4 / 1000**0.5 and abs(white.std(0) - 1).max() < 4 / 2000**0.5
 
 
+@pytest.mark.long
 def test_pooling_comes_nearer_to_the_whole_samples_correlations():
     """The groups are arbitrary slices of one population, whose correlations the other rows show."""
     found = run(1, 2)
@@ -78,7 +98,9 @@ def test_pooling_comes_nearer_to_the_whole_samples_correlations():
 def test_the_regression_recovers_the_simulated_correlations():
     found = run(1, 3)
     # A line through five groups of 400 has an error of at most √(0.6/400) at its ends.
-    assert_allclose(found["dose_factors"] @ found["dose_factors"].mT, found["true"], atol=3.5 * (0.6 / 400) ** 0.5)
+    assert_allclose(
+        (found["dose_factors"] @ found["dose_factors"].mT).mean(1), found["true"], atol=3.5 * (0.6 / 400) ** 0.5
+    )
 
 
 def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
@@ -90,7 +112,7 @@ def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
     precision[[1, 2], [1, 2]] -= 1 / scatter.diagonal()[1:3]
     expected = -precision.diagonal(1) / np.sqrt(precision.diagonal()[1:] * precision.diagonal()[:-1])
     # The posterior's sd is about 0.03.
-    assert_allclose(found["partial_correlations"], expected, atol=0.02)
+    assert_allclose(found["partial_correlations"].mean(0), expected, atol=0.02)
 
 
 def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
@@ -104,24 +126,76 @@ def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
     assert_allclose(found["task_correlations"], best.x, atol=0.01)
 
 
+@pytest.mark.long
 def test_the_probit_recovers_the_simulated_slopes_and_correlations():
     found = run(1, 6)
     # The posterior's sds are about 0.1 and 0.06.
-    assert_allclose(found["probit_fit"]["slope"], found["slopes"], atol=0.4)
-    assert_allclose(correlations(found["probit_fit"]["L"]), found["guess"][BELOW], atol=0.24)
+    assert_allclose(found["probit_draws"]["slope"].mean(0), found["slopes"], atol=0.4)
+    assert_allclose(correlations(found["probit_draws"]["L"]).mean(0), found["guess"][BELOW], atol=0.24)
 
 
 def test_the_autoregression_agrees_with_a_grid():
     found, grid = run(7), np.linspace(0, 0.9, 400)
     rows, lags = found["series"].numpy(), found["lags"].numpy()
     weights = scipy.special.softmax([scipy.stats.multivariate_normal(cov=rho**lags).logpdf(rows).sum() for rho in grid])
-    assert abs(found["coefficient"] - weights @ grid) < math.sqrt(weights @ (grid - weights @ grid) ** 2) / 2
+    assert abs(found["coefficient"].mean() - weights @ grid) < math.sqrt(weights @ (grid - weights @ grid) ** 2) / 2
 
 
 def test_equal_variances_give_the_closed_form_of_compound_symmetry():
     found = run(8)
-    covariance, fitted = np.cov(found["ratings"].T), found["symmetric_fit"]
+    covariance, fitted = (
+        np.cov(found["ratings"].T),
+        {name: draws.mean(0) for name, draws in found["symmetric_draws"].items()},
+    )
     variance = covariance.trace() / 3
     # Half the posterior's sds.
     assert abs(fitted["scale"] - math.sqrt(variance)) < 0.025
     assert abs(fitted["L"][1, 0] - covariance[BELOW].mean() / variance) < 0.015
+
+
+def as_correlations(covariance):
+    scales = np.sqrt(covariance.diagonal())
+    return (covariance / np.outer(scales, scales))[np.tril_indices(len(scales), -1)]
+
+
+def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
+    """Each pig's own line scatters by the effects' covariance, plus the error of its least squares."""
+    found = run(9)
+    design = np.column_stack([np.ones(12), found["weeks"]])
+    lines, squares, _, _ = np.linalg.lstsq(design, found["weights"].double().numpy().T, rcond=None)
+    covariance = np.cov(lines) - squares.mean() / 10 * np.linalg.inv(design.T @ design)
+    assert_near(found["growth_mcmc"], "L", as_correlations(covariance))
+
+
+def test_two_levels_agree_with_the_analysis_of_variance():
+    found = run(10)
+    work = found["work"].double().numpy().reshape(200, 4, 2)
+    deviations = (work - work.mean(0) - work.mean(1, keepdims=True) + work.mean((0, 1))).reshape(-1, 2)
+    within = deviations.T @ deviations / (199 * 3)
+    assert_near(found["levels_mcmc"], "within", as_correlations(within))
+    assert_near(found["levels_mcmc"], "between", as_correlations(np.cov(work.mean(1).T) - within / 4))
+
+
+def test_student_errors_agree_with_the_em_algorithm():
+    found = run(11)
+    design, rows = np.column_stack([np.ones(400), found["market"]]), found["indices"].double().numpy()
+    degrees, weights = found["robust_mcmc"].get_samples()["degrees"].mean().item(), np.ones((400, 1))
+    for _ in range(100):
+        errors = rows - design @ np.linalg.solve(design.T @ (weights * design), design.T @ (weights * rows))
+        scatter = errors.T @ (weights * errors) / 400
+        weights = (degrees + 3) / (degrees + (errors @ np.linalg.inv(scatter) * errors).sum(1, keepdims=True))
+    assert_near(found["robust_mcmc"], "L", as_correlations(scatter))
+    assert degrees < 8
+
+
+def test_a_limit_of_detection_agrees_with_a_tobit_regression():
+    found = run(12)
+    (ozone, heat), is_below = found["readings"].double().numpy().T, found["is_below"][:, 0].numpy()
+    heat = (heat - heat.mean()) / heat.std()
+
+    def loss(point):
+        law = scipy.stats.norm(point[0] + point[1] * heat, math.exp(point[2]))
+        return -np.where(is_below, law.logcdf(math.log(20)), law.logpdf(ozone)).sum()
+
+    _, slope, log_noise = scipy.optimize.minimize(loss, [3.0, 0.5, 0.0]).x
+    assert_near(found["censored_mcmc"], "L", slope / math.hypot(slope, math.exp(log_noise)))

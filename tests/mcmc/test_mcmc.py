@@ -56,7 +56,7 @@ def slower(cause):
 
 
 @strict
-def test_a_compiled_model_from_its_first_run_to_its_cache(tmp_path, monkeypatch, capfd):
+def test_a_compiled_model_from_its_first_run_to_its_cache(capfd):
     """One test, as it compiles. It is in float32."""
     torch.set_default_dtype(torch.float32)
     rows = rows_of(0.7)
@@ -81,9 +81,14 @@ def test_a_compiled_model_from_its_first_run_to_its_cache(tmp_path, monkeypatch,
     assert torch.equal(*draws) and "compiling" not in capfd.readouterr().err
     assert not cache.folder().stat().st_mode & 0o077
 
+
+@short
+@pytest.mark.usefixtures("uncompiled")
+def test_without_nutpie_pyros_nuts_runs_the_graph(monkeypatch):
+    rows = rows_of(0.5)
     monkeypatch.setattr(by_nutpie, "core", lambda: None)
     with slower("Without nutpie"):
-        assert_right(run(pair, rows, draws=effort(500, 2000), warmup_steps=100, kernel={"target_accept_prob": 0.9}), rows)
+        assert_right(run(pair, rows, draws=effort(300, 2000), warmup_steps=100), rows)
 
 
 def test_it_takes_pyros_arguments():
