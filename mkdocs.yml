@@ -2,11 +2,11 @@ site_name: torch_boundcorr
 theme: {name: readthedocs, highlightjs: false}
 nav:
   - index.md
+  - pyro.md
+  - recipes.md
   - fit.md
   - hypotheses.md
   - structures.md
-  - pyro.md
-  - recipes.md
   - maps.md
   - networks.md
   - repair.md

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pyro
 import torch
-from pyro.infer import MCMC, NUTS
+from pyro.infer import NUTS
 
 import torch_boundcorr as bc
 
@@ -17,10 +17,14 @@ assert (importlib.util.find_spec("numba") is not None) == has_extra
 
 pyro.set_rng_seed(0)
 prior = bc.BoundedLKJCholesky(4, 2.0, lower={(1, 0): 0.0}, fixed={(3, 0): 0.2})
-mcmc = MCMC(NUTS(lambda: pyro.sample("L", prior)), 20, warmup_steps=80, disable_progbar=True)
-mcmc.run()
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    mcmc = bc.MCMC(NUTS(lambda: pyro.sample("L", prior)), 20, warmup_steps=80, disable_progbar=True)
+    mcmc.run()
 draws = mcmc.get_samples()["L"]
 assert prior.support.check(draws).all() and draws.std(0).max() > 0.01
+slower = [str(warning.message) for warning in caught if "slower" in str(warning.message)]
+assert not slower if has_extra else "'fast' extra" in slower[0], slower
 
 rows = torch.randn(40, 2) + torch.randn(40, 1)
 with warnings.catch_warnings(record=True) as caught:
@@ -36,4 +40,4 @@ if not has_extra:
         assert "'plot' extra" in str(error)
     else:
         raise AssertionError("plotting worked without matplotlib")
-print(f"the installed wheel fits data {'with' if has_extra else 'without'} the extra")
+print(f"the installed wheel samples a model and fits data {'with' if has_extra else 'without'} the extra")

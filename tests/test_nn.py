@@ -193,3 +193,13 @@ def test_parametrization(method):
     assert_close(module.factor, start)
     module.load_state_dict(state)
     assert_close(module.factor, target, rtol=0, atol=1e-3)
+
+
+def test_an_average_of_checkpoints_loads_or_says_why_not():
+    heads = [bc.nn.CovarianceHead(4, bc.bounded_corr_cholesky(3, lower=0.0)) for _ in range(3)]
+    states = [head.state_dict() for head in heads]
+    as_floats = {name: sum(state[name] / 3 for state in states) for name in states[0]}
+    heads[0].load_state_dict(as_floats)
+    assert torch.equal(heads[0].linear.weight, as_floats["linear.weight"])
+    with pytest.raises(ValueError, match="'_extra_state' cannot be read.*copy that entry"):
+        heads[0].load_state_dict({name: sum(state[name] for state in states) / 3 for name in states[0]})

@@ -176,3 +176,17 @@ def test_progress_shows_on_a_terminal_alone(is_terminal, monkeypatch):
     monkeypatch.setattr("torch_boundcorr.support.progress._DELAY_SECONDS", 0)
     bc.BoundedLKJCholesky(12, upper=0.0).sample()
     assert ("drawing from the prior" in stream.getvalue()) == is_terminal
+
+
+@pytest.mark.parametrize("concentration", [1.0, 3.0])
+def test_whitened_steps_along_ties_keep_the_law(concentration):
+    """Above dim 32, with two tied blocks. The determinant has a closed form, so the reference is a grid."""
+    size, count = 17, effort(150, 2000)
+    prior = bc.BoundedLKJCholesky(2 * size, lower=0.0, groups=bc.patterns.blocks(np.arange(2 * size) // size))
+    factors = chain.run_chains(prior.support._structure, np.full(count, concentration), np.random.default_rng(0))
+    draws = (factors @ factors.swapaxes(1, 2))[:, [1, size, size + 1], [0, 0, size]]
+    first, between, second = grid = np.stack(np.meshgrid(*[((np.arange(120) + 0.5) / 120) ** 2] * 3, indexing="ij"))
+    rest = ((1 + (size - 1) * first) * (1 + (size - 1) * second) - (size * between) ** 2).clip(min=0)
+    weights = (rest > 0) * (rest * ((1 - first) * (1 - second)) ** (size - 1)) ** (concentration - 1) * np.sqrt(grid.prod(0))
+    expected = (grid * weights).sum((1, 2, 3)) / weights.sum()
+    assert (abs(draws.mean(0) - expected) < 4.5 * draws.std(0) / count**0.5).all()

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import gc
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -13,6 +15,7 @@ from structures import MIXED
 from torch.distributions import biject_to
 
 import torch_boundcorr as bc
+from torch_boundcorr import site_checks
 
 pytestmark = pytest.mark.usefixtures("fresh_pyro")
 no_warning = pytest.mark.filterwarnings("error::UserWarning")
@@ -226,3 +229,19 @@ def test_a_subsampled_plate_keeps_the_refusal():
 def test_a_bound_that_may_come_from_a_latent_gets_a_warning(infer):
     with pytest.warns(UserWarning, match="cannot depend on a latent variable"), pyro.validation_enabled(False):
         infer(partial(dependent, lambda a: -a.item()))
+
+
+def test_a_value_that_is_scored_under_another_prior_is_forgotten():
+    to_factor = torch.distributions.biject_to(bc.bounded_corr_cholesky(3, lower=0.0))
+
+    def model():
+        factor = pyro.deterministic("L", to_factor(pyro.param("x", torch.zeros(3))))
+        pyro.sample("scored", bc.BoundedLKJCholesky(3), obs=factor)
+
+    svi, sizes = pyro.infer.SVI(model, lambda: None, pyro.optim.Adam({}), pyro.infer.Trace_ELBO()), []
+    for _ in range(2):
+        for _ in range(15):
+            svi.step()
+        gc.collect()
+        sizes.append(len(site_checks._origins))
+    assert sizes[1] == sizes[0]

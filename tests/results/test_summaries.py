@@ -153,3 +153,14 @@ def test_each_matrix_of_a_plate_has_its_own_rows():
             np.testing.assert_allclose(table.loc[arm]["mean"], bc.summary(chains[:, :, arm], prior)["mean"])
     with pytest.raises(ValueError, match=r"a plate of shape \(2,\). Pick one"):
         bc.plot.heatmap(mcmc, "L")
+
+
+def test_a_large_heatmap_marks_the_clear_pairs_and_no_plot_speaks_of_bounds_that_it_lacks():
+    matrices = torch.eye(14).repeat(100, 1, 1)
+    matrices[:, 1, 0] = matrices[:, 0, 1] = torch.linspace(0.1, 0.5, 100)
+    matrices[:, 3, 2] = matrices[:, 2, 3] = torch.linspace(-0.1, 0.5, 100)
+    constraint = bc.bounded_corr_matrix(14)
+    (marks,) = (own for own in bc.plot.heatmap(matrices, constraint).collections if "leaves out 0" in own.get_label())
+    assert marks.get_offsets().tolist() == [[0, 1]]
+    figure = bc.plot.intervals(matrices, constraint, pairs=[(1, 0)])
+    assert "bounds" not in figure.get_supxlabel() and figure.axes[0].get_yticklabels()[0].get_text() == "0~1"

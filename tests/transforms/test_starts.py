@@ -125,3 +125,11 @@ def test_a_parametrization_refuses_a_foreign_state_before_any_copy(other):
         with pytest.raises(ValueError, match="saved for another structure"):
             module.load_state_dict(state.state_dict())
         assert_close(module.state_dict(), before, rtol=0, atol=0)
+
+
+def test_the_warning_on_the_boundary_gives_a_start_to_paste():
+    constraint = bc.bounded_corr_cholesky(3, lower=0.0, names=["a", "b", "c"])
+    with pytest.warns(UserWarning, match="a~b is on its bound") as caught:
+        torch.distributions.transform_to(constraint).inv(torch.eye(3))
+    start = eval(str(caught[0].message).partition("use the centre: ")[2])
+    assert constraint.check(start) and bc.free_correlations(start, constraint).min() > 0.2

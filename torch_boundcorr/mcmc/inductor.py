@@ -22,6 +22,7 @@ _MAX_TERMS_IN_BATCH = 1000
 
 _OPTIONS = {
     "cpp.threads": 1,
+    "memory_planning": True,
     "cpp.vec_isa_ok": True,  # the test would compile for 5 s
     "cpp.enable_floating_point_contract_flag": "fast",
     "aot_inductor.precompile_headers": False,  # they would be used only once

@@ -7,7 +7,7 @@ from ..constraints import BoundedCorrCholesky, StructuredConstraint
 from ..structure import centre_eigenvalue, pull_inside
 from ..support.dtypes import REPAIR_FLOOR, narrowed, result_dtype, tolerance, widened
 from ..support.internals import is_readable
-from ..support.messages import entry_name, warn
+from ..support.messages import pair_name, warn
 
 __all__ = ["off_the_boundary"]
 
@@ -48,7 +48,7 @@ def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
     is_moved = is_moved & tensors.within(matrix, slack).flatten(-2).all(-1) & ~is_below(-slack)
     if is_readable(value) and is_moved.any():
         pairs = [constraint.free_pairs[k] for k in is_on_bound[is_moved][0].nonzero()[:1, 0]]
-        causes = [f"correlation {entry_name(i, j, constraint.names)} is on its bound" for i, j in pairs]
+        causes = [f"correlation {pair_name(i, j, constraint.names)} is on its bound" for i, j in pairs]
         warn(
             f"this value lies on the boundary of its constraint, where it could not train: "
             f"{''.join(causes) or 'it is all but singular'}. "
