@@ -29,14 +29,13 @@ DRAWS = 1000
 FIRST_DRAW = """
 import os, sys, time, torch, torch_boundcorr as bc
 from pyro.infer import NUTS
-from torch_boundcorr.sampler import by_nutpie
+from torch_boundcorr.support import progress
 from benchmarks.models import WORK
-def keep(chain, size, *arguments, keep=by_nutpie._Chain._keep):
-    if size > 1:
+def update(_, draws):
+    if draws:
         print(time.time() - loading, flush=True)
         os._exit(0)
-    return keep(chain, size, *arguments)
-by_nutpie._Chain._keep = keep
+progress._Forecast.update = update
 torch.set_default_dtype(torch.float64)
 work, before = WORK[sys.argv[1]], time.time()
 data = {name: values.flip(0) if sys.argv[2] == "new" else values for name, values in work.load().items()}

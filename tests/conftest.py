@@ -27,6 +27,7 @@ COMPILE = """
         for rows, ordinal in ((rows, False), (gaps, False), (rows, True)):
             model = Model(read_data(rows, Request(ordinal=ordinal)), transform.codomain._structure, None, name)
             model.density(Whitening.about(model.start())), model.density(model.whitening_about(model.start()))
+        bc.fit(torch.randn(20, 2), draws=500)
 """
 
 

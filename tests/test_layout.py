@@ -8,11 +8,15 @@ from pathlib import Path
 import torch_boundcorr
 
 ROOT = Path(torch_boundcorr.__file__).parent
-LAYERS = (
-    "support tables structure kernels patterns constraints site_checks transforms nn convex priors distributions "
-    "whole_frame results plot data sampler inference hypotheses mcmc"
-).split()
-FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path for path in ROOT.rglob("*.py")}
+LAYERS = [
+    *("support", "tables", "structure", "kernels", "patterns", "constraints", "site_checks", "transforms", "nn"),
+    *("convex", "priors", "distributions", "whole_frame", "results", "plot"),
+    *("data", "sampler", "inference", "hypotheses", "mcmc"),
+]
+FILES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
 
 
 def imports_of(module):
@@ -32,4 +36,6 @@ def test_no_import_runs_upward():
 
 
 def test_no_files_import_each_other_in_a_circle():
-    assert len(list(TopologicalSorter({module: set(imports_of(module)) for module in FILES}).static_order())) == len(FILES)
+    assert len(list(TopologicalSorter({module: set(imports_of(module)) for module in FILES}).static_order())) == len(
+        FILES
+    )

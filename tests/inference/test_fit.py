@@ -120,19 +120,17 @@ def test_it_serves_without_the_extra_and_says_so_once(missing, monkeypatch, recw
 def test_an_interrupt_stops_it(posterior, request, monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores the signal
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    keep = by_nutpie._Chain._keep
-    calls = []
+    counts = []
 
-    def interrupt_after_some_draws(*arguments):
-        calls.append(None)
-        if len(calls) == 50:
+    def interrupt_at_the_first_draws(_, amount):
+        counts.append(amount)
+        if amount and sum(counts) == amount:
             _thread.interrupt_main()
-        return keep(*arguments)
 
-    monkeypatch.setattr(by_nutpie._Chain, "_keep", interrupt_after_some_draws)
+    monkeypatch.setattr("torch_boundcorr.support.progress._Forecast.update", interrupt_at_the_first_draws)
     with pytest.raises(KeyboardInterrupt):
         bc.fit(simulated(60, 8), 0.0, draws=1_000_000)
-    assert len(calls) < 1_000_000
+    assert sum(counts) < 4_000_000
 
 
 def test_a_posterior_prints_plots_and_goes_to_arviz(posterior):

@@ -187,6 +187,8 @@ def test_whitened_steps_along_ties_keep_the_law(concentration):
     draws = (factors @ factors.swapaxes(1, 2))[:, [1, size, size + 1], [0, 0, size]]
     first, between, second = grid = np.stack(np.meshgrid(*[((np.arange(120) + 0.5) / 120) ** 2] * 3, indexing="ij"))
     rest = ((1 + (size - 1) * first) * (1 + (size - 1) * second) - (size * between) ** 2).clip(min=0)
-    weights = (rest > 0) * (rest * ((1 - first) * (1 - second)) ** (size - 1)) ** (concentration - 1) * np.sqrt(grid.prod(0))
+    weights = (
+        (rest > 0) * (rest * ((1 - first) * (1 - second)) ** (size - 1)) ** (concentration - 1) * np.sqrt(grid.prod(0))
+    )
     expected = (grid * weights).sum((1, 2, 3)) / weights.sum()
     assert (abs(draws.mean(0) - expected) < 4.5 * draws.std(0) / count**0.5).all()

@@ -1,8 +1,7 @@
 """A site's law must stay the same from run to run. Models that keep to that are neither refused nor warned."""
 
-from functools import partial
-
 import gc
+from functools import partial
 
 import pyro
 import pyro.distributions as dist

@@ -1,12 +1,11 @@
-// Between nutpie, a graph that AOTInductor has compiled, and our kernels. None of it needs Python or its lock.
+// Between nutpie and a graph that AOTInductor has compiled. None of it needs Python or its lock.
 // `bridge.py` builds and calls it.
 
-#include <ATen/EmptyTensor.h>
 #include <ATen/Parallel.h>
+#include <ATen/core/LegacyTypeDispatch.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
 #include <torch/csrc/inductor/aoti_runner/model_container_runner_cpu.h>
-#include <torch/library.h>
 
 #include <algorithm>
 #include <atomic>
@@ -17,8 +16,6 @@
 namespace {
 
 using Runner = torch::inductor::AOTIModelContainerRunnerCpu;
-// See `kernels/native.py`.
-using Step = void (*)(void* constants, double** arrays, int64_t count);
 
 // See `sampler/chains.py`.
 constexpr int kOutside = 1;
@@ -43,26 +40,6 @@ struct Density {
 
 thread_local std::string last_error;
 
-// The twin of `step_operator.py`.
-std::vector<at::Tensor> run_step(const at::Tensor& link, at::TensorList inputs, int64_t count, at::IntArrayRef sizes) {
-  c10::SmallVector<at::Tensor, 8> held;
-  c10::SmallVector<double*, 12> arrays;
-  for (const auto& input : inputs) {
-    held.push_back(input.contiguous());
-    arrays.push_back(held.back().data_ptr<double>());
-  }
-  std::vector<at::Tensor> outputs;
-  outputs.reserve(sizes.size());
-  for (int64_t size : sizes) {
-    outputs.emplace_back(at::detail::empty_cpu({size}, at::kDouble));
-    arrays.push_back(outputs.back().data_ptr<double>());
-    std::fill_n(arrays.back(), size, 0.0);
-  }
-  const int64_t* addresses = link.data_ptr<int64_t>();
-  reinterpret_cast<Step>(addresses[0])(reinterpret_cast<void*>(addresses[1]), arrays.data(), count);
-  return outputs;
-}
-
 // Holds a free slot. A thread keeps to the one that it had, whose memory is in its cache.
 class Lease {
  public:
@@ -81,8 +58,6 @@ class Lease {
 };
 
 }  // namespace
-
-TORCH_LIBRARY_IMPL(torch_boundcorr, CPU, library) { library.impl("run_step", run_step); }
 
 extern "C" {
 

@@ -24,16 +24,13 @@ _SCALAR_TYPES = {
     torch.bfloat16: 15,
 }
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
-_bridges: list[ctypes.CDLL] = []
 
 
 def native_density(recording: Recording, outside: Array) -> NativeDensity:
     """``outside`` has rows of the vector's length. They become the latest points that had no density."""
     capacity, size = outside.shape
     bridge_archive, model_archive = compiled(recording, size)
-    if not _bridges:  # torch takes an operator only once
-        _bridges.append(_load_bridge(bridge_archive))
-    (bridge,) = _bridges
+    bridge = _load_bridge(bridge_archive)
     table = np.array([(own.data_ptr(), len(own), _SCALAR_TYPES[own.dtype]) for own in recording.constants], np.int64)
     graph = _load_graph(bridge, model_archive)
     handle = bridge.boundcorr_bind(graph, size, table.ctypes.data, len(table), outside.ctypes.data, capacity)
@@ -42,6 +39,7 @@ def native_density(recording: Recording, outside: Array) -> NativeDensity:
     return density
 
 
+@cache
 def _load_bridge(archive: bytes) -> ctypes.CDLL:
     with unpacked(archive) as folder:
         try:

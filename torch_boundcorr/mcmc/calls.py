@@ -24,7 +24,8 @@ _PRODUCT_TERMS = range(5000, 10**7)
 
 def _run(step: Any, inputs: list[Tensor], count: int, shapes: list[tuple[int, ...]]) -> list[Tensor]:
     link = torch.tensor(step.link, dtype=torch.int64, device="cpu")
-    outputs = run_step(link, inputs, count, [torch.Size(shape).numel() for shape in shapes])
+    sizes = [torch.Size(shape).numel() for shape in shapes]
+    outputs = run_step(link, [tensor.contiguous() for tensor in inputs], count, sizes).split(sizes)
     return [output.view(shape) for output, shape in zip(outputs, shapes, strict=True)]
 
 
@@ -36,7 +37,9 @@ class _Steps(torch.autograd.Function):
         *outputs, tape = _run(steps.forward, list(inputs), count, [*shapes, (steps.tape_size,)])
         ctx.steps, ctx.count = steps, count
         ctx.save_for_backward(*inputs, tape)
-        return tuple(outputs)
+        return tuple(
+            output.clone() for output in outputs
+        )  # the model may write into one, and they share the tape's memory
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
@@ -46,7 +49,7 @@ class _Steps(torch.autograd.Function):
             None,
             None,
             None,
-            *_run(ctx.steps.backward, [*inputs, tape, *(grad.contiguous() for grad in grads)], ctx.count, shapes),
+            *_run(ctx.steps.backward, [*inputs, tape, *grads], ctx.count, shapes),
         )
 
 

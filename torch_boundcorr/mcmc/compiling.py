@@ -40,8 +40,8 @@ def compiled(recording: Recording, size: int) -> tuple[bytes, bytes]:
         raise CompilerError("models are compiled only on Linux and macOS. On Windows, WSL would serve")
     inputs = [(size, torch.float64), *((len(pack), pack.dtype) for pack in recording.constants)]
     keys = {
-        BRIDGE: _key((_HERE / "bridge.cpp").read_text()),
-        MODEL: _key((_HERE / "inductor.py").read_text(encoding="utf-8"), recording.graph.code, repr(inputs)),
+        BRIDGE: _key(_source("bridge.cpp")),
+        MODEL: _key(_source("inductor.py"), _source("step_operator.cpp"), recording.graph.code, repr(inputs)),
     }
     try:
         entries = {name: fetch(key) for name, key in keys.items()}
@@ -60,6 +60,10 @@ def compiled(recording: Recording, size: int) -> tuple[bytes, bytes]:
     except OSError as error:
         raise CompilerError(f"the compiler could not run ({error})") from None
     return entries[BRIDGE] or b"", entries[MODEL] or b""
+
+
+def _source(name: str) -> str:
+    return (_HERE / name).read_text(encoding="utf-8")
 
 
 def _key(*texts: str) -> str:

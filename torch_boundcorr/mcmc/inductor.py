@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import step_operator  # noqa: F401 (the graph calls it)
+from .step_operator import run_step
 
 # A product with fewer terms than this is quicker as a multiplication and a sum, which fuse with their neighbours.
 _MAX_TERMS = 5000
@@ -21,8 +21,8 @@ _MAX_TERMS = 5000
 _MAX_TERMS_IN_BATCH = 1000
 
 _OPTIONS = {
+    "aot_inductor.custom_ops_to_c_shims": {run_step: [Path(__file__).with_name("step_operator.cpp").read_text()]},
     "cpp.threads": 1,
-    "memory_planning": True,
     "cpp.vec_isa_ok": True,  # the test would compile for 5 s
     "cpp.enable_floating_point_contract_flag": "fast",
     "aot_inductor.precompile_headers": False,  # they would be used only once

@@ -17,9 +17,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import kernels
 from ..support.dtypes import Array
 from ..support.threads import usable_cores
-from .chains import DENSITY_IN_C, OUTSIDE, Chains, Density, NativeDensity, Settings
+from .chains import DENSITY_IN_C, OUTSIDE, Chains, Density, Log, NativeDensity, Settings
 
 __all__ = ["core", "run_chains"]
 
@@ -40,7 +41,7 @@ def core() -> Any:
 def _tried_core() -> Any:
     try:
         module = _load_core()
-        trial = _Chain(module, lambda u: (-u @ u / 2, -u), Settings(1, 2, 0, np.arange(1)), threading.Event())
+        trial = _Chain(module, lambda u: (-u @ u / 2, -u), 1, Settings(1, 2, 0, np.arange(1)), threading.Event())
         trial.run(np.ones(1), seed=0)
     except (ImportError, AttributeError, TypeError, ValueError, KeyError):
         return None
@@ -64,7 +65,7 @@ def run_chains(
 ) -> list[Chains]:
     """Each start comes with its chain's seed. A density in Python has one chain at a time."""
     stop = threading.Event()
-    chains = [_Chain(core(), density, settings, stop) for _ in starts]
+    chains = [_Chain(core(), density, len(start), settings, stop) for start, _ in starts]
     with ThreadPoolExecutor(usable_cores() if isinstance(density, NativeDensity) else 1) as pool:
         try:
             runs = [pool.submit(chain.run, *start) for chain, start in zip(chains, starts, strict=True)]
@@ -73,7 +74,7 @@ def run_chains(
                 finished, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
                 for run in finished:
                     run.result()
-                done = sum(chain.transitions for chain in chains)
+                done = sum(int(chain.log.transitions[0]) for chain in chains)
                 tick(done - shown)
                 shown = done
         finally:
@@ -84,11 +85,10 @@ def run_chains(
 class _Chain:
     """One chain has a sampler of its own, as nutpie's would not say which chain a start or a draw belongs to."""
 
-    def __init__(self, core: Any, density: Density, settings: Settings, stop: threading.Event) -> None:
+    def __init__(self, core: Any, density: Density, size: int, settings: Settings, stop: threading.Event) -> None:
         self.core, self.density, self.settings, self.stop = core, density, settings, stop
-        self.points = np.empty((settings.draws, len(settings.kept)))
-        self.whole_draws: list[Array] = []
-        self.transitions = 0
+        #: Draws go straight into it, so nutpie stores neither them nor the warm-up.
+        self.log = Log.empty(settings, size)
         self.error: BaseException | None = None
 
     def run(self, start: Array, seed: int) -> Chains:
@@ -110,7 +110,7 @@ class _Chain:
             np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
             for name in ("diverging", "n_steps", "index_in_trajectory")
         )
-        return Chains(self.points, diverging, steps, moved=places != 0, whole_draws=np.array(self.whole_draws))
+        return Chains(self.log.points, diverging, steps, moved=places != 0, whole_draws=self.log.whole_draws)
 
     @staticmethod
     def _has_finished(sampler: Any) -> bool:
@@ -125,10 +125,9 @@ class _Chain:
         if not isinstance(density, NativeDensity):
             callback = DENSITY_IN_C(self._evaluate)
             density = NativeDensity(_address(callback), 0, callback)
-        keep = _KEEP_IN_C(self._keep)
         model = core.PyMcModel(
             core.LogpFunc(density.function, density.constants, density),
-            core.ExpandFunc(size, 1, _address(keep), 0, keep),
+            core.ExpandFunc(size, 1, *self._keeper()),
             core.PyVariable.new_variables(["unused"], ["float64"], [()], {}, {}),
             size,
             {},  # the sizes of named axes
@@ -140,6 +139,16 @@ class _Chain:
         if hasattr(core, "PyMclmcSettings"):  # later releases also take a callback, and its period in ms
             arguments += None, 1000
         return core.PySampler.from_pymc(*arguments, core.PyStorage.arrow())
+
+    def _keeper(self) -> tuple[int, int, Any]:
+        """The addresses of a function that keeps a draw and of its constants, and what keeps them valid."""
+        if isinstance(self.density, NativeDensity) and kernels.can_serve():
+            from .keeping import keeper
+
+            bound = keeper(self.log)
+            return *bound.link, bound
+        callback = _KEEP_IN_C(self._keep)
+        return _address(callback), 0, callback
 
     def _nutpie_settings(self, seed: int) -> Any:
         settings, kinds = self.settings, self.core.PyNutsSettings
@@ -171,13 +180,7 @@ class _Chain:
         return 0 if np.isfinite(log_density) and np.isfinite(slope).all() else OUTSIDE
 
     def _keep(self, size: int, _: int, point: int, *__: Any) -> int:
-        """Draws go straight into their array, so nutpie stores neither them nor the warm-up."""
-        draw = self.transitions - self.settings.warmup
-        if draw >= 0:
-            self.points[draw] = _array_at(point, size)[self.settings.kept]
-            if self.settings.is_kept_whole(draw):
-                self.whole_draws.append(_array_at(point, size).copy())
-        self.transitions += 1
+        self.log.keep(_array_at(point, size))
         return 0
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..support.dtypes import Array
 from ..support.threads import pyro_turn
-from .chains import Chains, Density, Settings
+from .chains import Chains, Density, Log, Settings
 
 __all__ = ["run_chains"]
 
@@ -57,16 +57,14 @@ def _run_chain(density: Density, start: Array, seed: int, settings: Settings, ti
     torch.default_generator.manual_seed(seed)
     kernel.initial_params = point = {"u": torch.from_numpy(start)}
     kernel.setup(settings.warmup)
-    points, steps, moved, whole_draws = [], [], [], []
-    for transition in range(settings.warmup + settings.draws):
+    log, steps, moved = Log.empty(settings, len(start)), [], []
+    for _ in range(settings.warmup + settings.draws):
         before, num_calls = point["u"], 0
         point = kernel.sample(point)
-        if transition >= settings.warmup:
-            points.append(point["u"].numpy(force=True)[settings.kept])
-            if settings.is_kept_whole(transition - settings.warmup):
-                whole_draws.append(point["u"].numpy(force=True))
-            steps.append(num_calls)
-            moved.append(not torch.equal(before, point["u"]))
+        log.keep(point["u"].numpy(force=True))
+        steps.append(num_calls)
+        moved.append(not torch.equal(before, point["u"]))
         tick()
     diverging = np.isin(np.arange(settings.draws), kernel.diagnostics()["divergences"])
-    return Chains(np.array(points), diverging, np.array(steps), np.array(moved), np.array(whole_draws))
+    kept = slice(settings.warmup, None)
+    return Chains(log.points, diverging, np.array(steps[kept]), np.array(moved[kept]), log.whole_draws)

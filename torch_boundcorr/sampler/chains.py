@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["DENSITY_IN_C", "OUTSIDE", "Chains", "Density", "NativeDensity", "Settings"]
+__all__ = ["DENSITY_IN_C", "OUTSIDE", "Chains", "Density", "Log", "NativeDensity", "Settings"]
 
 #: Takes a point to its log density, which may be −inf, and the gradient.
 Density = Callable[[Array], tuple[float, Array]]
@@ -55,9 +55,38 @@ class Settings(NamedTuple):
     #: Whether the start of the warm-up may serve to whiten the density. A caller that has done so needs none.
     may_whiten: bool = False
 
-    def is_kept_whole(self, draw: int) -> bool:
-        """Some are, evenly spread, so that a caller can check the density at them."""
-        return draw % -(-self.draws // _WHOLE_DRAWS) == 0
+
+class Log(NamedTuple):
+    """Where one chain's draws go."""
+
+    #: How many it has made, warm-up included, as an array of one.
+    transitions: Array
+    warmup: int
+    kept: Array
+    points: Array
+    #: One draw in so many is kept whole, so that a caller can check the density there.
+    spacing: int
+    whole_draws: Array
+
+    @classmethod
+    def empty(cls, settings: Settings, size: int) -> "Log":
+        spacing = math.ceil(settings.draws / _WHOLE_DRAWS)
+        return cls(
+            transitions=np.zeros(1, np.int64),
+            warmup=settings.warmup,
+            kept=settings.kept,
+            points=np.empty((settings.draws, len(settings.kept))),
+            spacing=spacing,
+            whole_draws=np.empty((math.ceil(settings.draws / spacing), size)),
+        )
+
+    def keep(self, point: Array) -> None:
+        draw = self.transitions[0] - self.warmup
+        self.transitions[0] += 1
+        if draw >= 0:
+            self.points[draw] = point[self.kept]
+            if draw % self.spacing == 0:
+                self.whole_draws[draw // self.spacing] = point
 
 
 class Chains(NamedTuple):
