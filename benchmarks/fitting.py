@@ -86,19 +86,18 @@ def controls() -> None:
             read_data(frame, Request())
         share = seconds_per_call(partial(check_assumptions, *checks.call_args.args), 0.2) / plain
         print(f"{count:,} rows of {dim}: controls {controlled / plain:.2f}, and the checks' share {share:.3f}")
-    people = pandas.DataFrame(rng.normal(size=(500_000, 3)) + rng.normal(size=(100_000, 3)).repeat(5, 0)).add_prefix(
-        "v"
-    )
+    levels = rng.normal(size=(100_000, 3)).repeat(5, 0)
+    people = pandas.DataFrame(levels + rng.normal(size=levels.shape)).add_prefix("v")
     for name, frame in (("", people), (", 5% of cells missing", people.mask(rng.random(people.shape) < 0.05))):
         report(f"100,000 people, 5 rows each, dim 3{name}", frame.assign(who=np.arange(500_000) // 5), within="who")
 
 
 def gaps() -> None:
     arguments, values = known_signs(100)
-    values = np.where(np.random.default_rng(0).random(values.shape) < 0.02, np.nan, values)
+    with_gaps = np.where(np.random.default_rng(0).random(values.shape) < 0.02, np.nan, values)
     report(
         "`ad_data`, dim 100, known signs, 2% of cells missing",
-        values,
+        with_gaps,
         lower=arguments["lower"],
         upper=arguments["upper"],
     )

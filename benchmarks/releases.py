@@ -35,12 +35,8 @@ def measure(name: str) -> dict[str, float]:
     fit = partial(bc.fit, **{key: value for key, value in arguments.items() if key != "dim"}, seed=0)
     warnings.simplefilter("ignore")
     for lower in (-1.0, 0.0):  # loads the kernels
-        bc.fit(
-            np.asarray(bfi()[:200, :3] if "ordinal" not in arguments else answers(3, 200)),
-            lower,
-            ordinal=arguments.get("ordinal"),
-            draws=4,
-        )
+        small = answers(3, 200) if "ordinal" in arguments else bfi()[:200, :3]
+        bc.fit(np.asarray(small), lower=lower, ordinal=arguments.get("ordinal"), draws=4)
     start = time.process_time()
     posterior = fit(rows)
     seconds = time.process_time() - start

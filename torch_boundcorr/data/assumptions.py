@@ -63,10 +63,11 @@ class _Rows:
         self.sample = np.arange(count)
         if count > _SAMPLE:
             self.sample = np.sort(np.random.default_rng(0).choice(count, _SAMPLE, replace=False, shuffle=False))
+        shares = 1 / count if design.clusters is None else 1 / np.bincount(design.clusters)[design.clusters]
         #: The share of each row's variance that centring in its cluster takes.
-        self.own_shares = 1 / count if design.clusters is None else 1 / np.bincount(design.clusters)[design.clusters]
-        kept_shares = 1 - np.broadcast_to(self.own_shares, count)[self.sample]
-        cells = np.ix_(self.variables, self.sample)
+        self.own_shares = np.broadcast_to(shares, count)
+        kept_shares = 1 - self.own_shares[self.sample]
+        cells = np.ix_(np.array(self.variables, int), self.sample)
         self.is_seen = residuals.is_seen[cells] & (kept_shares > 0)
         self.columns = residuals.columns[cells] / np.sqrt(kept_shares.clip(min=1e-12)) * self.is_seen
         self.correlations, overlaps = pairwise_correlations(self.columns, self.is_seen)

@@ -37,7 +37,7 @@ def determined_where_seen(columns: Array, is_seen: Array, correlations: Array, d
     """A relation counts if it holds on all the rows that have its columns. Complete rows and pairs suggest them."""
 
     def among(chosen: list[int]) -> dict[int, list[int]]:
-        rows = is_seen[chosen].all(0)
+        rows = np.asarray(is_seen[chosen].all(0))
         if len(chosen) < 2 or rows.sum() <= max(len(chosen), 3):
             return {}
         own = columns[chosen]

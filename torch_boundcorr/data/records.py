@@ -27,7 +27,7 @@ class Labels:
         labels: The columns' names, or None if they have none.
     """
 
-    def __init__(self, labels: Sequence[str] | None, width: int, other_labels: Sequence[Sequence[Any]] = ()) -> None:
+    def __init__(self, labels: Sequence[str] | None, width: int, other_labels: Sequence[Any] = ()) -> None:
         self.labels, self.width = None if labels is None else list(labels), width
         self._other_labels = other_labels
 

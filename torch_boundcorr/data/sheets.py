@@ -204,7 +204,7 @@ def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, 
         column = rows.cells[first:, np.flatnonzero(is_numeric)[-1]]
         words = () if plain_numbers(column) is not None else set(filter(is_word, set(column.tolist())))
         is_candidate[first:] |= np.fromiter((cell in words for cell in column), bool)
-    for row in first + 1 + np.flatnonzero(is_candidate[first + 1 : -1]):
+    for row in (first + 1 + np.flatnonzero(is_candidate[first + 1 : -1])).tolist():
         if _starts_table(rows, row, is_numeric, is_repeat):
             while rows.widths[row - 1] == 1 and rows.is_text(row - 1) and not rows.follows_gap[row]:
                 row -= 1  # its title
@@ -212,7 +212,7 @@ def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, 
                 f"data holds a second table from row {rows.lines[row]}, {abridged(rows.filled(row))}, which is left "
                 f"out. To fit that one, pass pandas.read_csv({path!r}, skiprows=...) or save it on its own"
             )
-            return int(row)
+            return row
     return len(rows.cells)
 
 

@@ -30,8 +30,10 @@ def as_text(record: Record) -> str:
     for block in _blocks(record):
         lines = []
         for item in block:
-            is_table = isinstance(item, _Table)
-            lines += _table_as_text(item) if is_table else textwrap.wrap(str(item), _LINE_WIDTH, subsequent_indent="  ")
+            if isinstance(item, _Table):
+                lines += _table_as_text(item)
+            else:
+                lines += textwrap.wrap(item, _LINE_WIDTH, subsequent_indent="  ")
         blocks.append("\n".join(lines))
     return "\n\n".join(blocks)
 
@@ -144,7 +146,8 @@ def _pairs(record: Record) -> list[str | _Table]:
         draws = free[:, k]
         figures = [f"{figure:.3f}" for figure in (draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.95]))]
         figures += [f"{record.diagnostics.effective[k]:.0f}", f"{record.diagnostics.r_hat[k]:.3f}"]
-        rows.append([record.pair_name(k, _NAME_WIDTH), *figures, structure.restriction(*pairs[k], _NAME_WIDTH)])
+        i, j = pairs[k]
+        rows.append([record.pair_name(k, _NAME_WIDTH), *figures, structure.restriction(i, j, _NAME_WIDTH)])
     items: list[str | _Table] = [_Table(list(_FIGURES), rows)]
     if len(shown) < count:
         items.append(f"These are the strongest {len(shown)} of {count:,}. summary() has them all.")

@@ -57,7 +57,8 @@ class Record:
         """Release 0.3.0 stored tensors, and no account."""
         require_known_format(state)
         values = {name: _without_tensors(value) for name, value in state.items() if name != "format"}
-        return cls(**values | {"account": Account(**state.get("account", {}))})
+        values["account"] = Account(**state.get("account", {}))
+        return cls(**values)
 
 
 def _without_tensors(value: Any) -> Any:

@@ -50,7 +50,12 @@ def _is_private(path: Path) -> bool:
 @cache
 def _temporary_folder(process: int) -> Path:
     path = tempfile.mkdtemp(prefix="torch_boundcorr-")
-    atexit.register(lambda: os.getpid() == process and shutil.rmtree(path, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == process:  # and not a fork of it
+            shutil.rmtree(path, ignore_errors=True)
+
     return Path(path)
 
 

@@ -162,7 +162,7 @@ class Recorder(DispatchMode):
         """A node for a copy of its values. The axes keep their order in memory, on which later views may rely."""
         _require_plain(tensor)
         compact = tensor.detach()[tuple(slice(None if stride else 1) for stride in tensor.stride())]
-        order = sorted(range(compact.dim()), key=lambda axis: -compact.stride(axis))
+        order = sorted(range(compact.dim()), key=lambda axis: -compact.stride()[axis])
         ordered = compact.permute(order)
         pack, parts = self._pack(tensor.dtype)
         start = sum(map(len, parts))

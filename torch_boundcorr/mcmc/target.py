@@ -78,10 +78,11 @@ class Problem:
         """Pyro's own count would draw from our priors."""
         if self.max_plate_nesting is not None:
             return self.max_plate_nesting
-        model = InitMessenger(lambda site: _scattered(site["fn"]))(self.model)
+        model = InitMessenger(lambda site: _scattered(site["fn"]))(self.model)  # type: ignore[arg-type]
         trace = poutine.trace(model).get_trace(*self.arguments, **self.options)
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
-        return max((-frame.dim for site in sites for frame in site["cond_indep_stack"] if frame.vectorized), default=0)
+        axes = [frame.dim for site in sites for frame in site["cond_indep_stack"]]
+        return -min((axis for axis in axes if axis is not None), default=0)
 
     def _start_of(self, site: dict[str, Any]) -> Any:
         """By the kernel's strategy, to which our priors give a point near the centre in place of a draw."""
@@ -103,7 +104,7 @@ def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
     x = like.new_empty((*sample_shape, *law.shape()[:-2], support.num_free)).uniform_(-1, 1)
     transform = biject_to(with_method(support))
     value = transform(x if transform.codomain.method == "guarded" else x / math.sqrt(support.dim))
-    value._pyro_custom_init = False  # type: ignore[attr-defined]
+    value._pyro_custom_init = False
     return value.detach()
 
 
@@ -190,11 +191,8 @@ class Target:
 
 def _latent_values(trace: Any) -> dict[str, Tensor]:
     """Those of the sites that are sampled, and not enumerated."""
-    return {
-        name: site["value"].detach()
-        for name, site in poutine.util.prune_subsample_sites(trace).iter_stochastic_nodes()
-        if not site["fn"].has_enumerate_support
-    }
+    sites: dict[str, Any] = dict(poutine.util.prune_subsample_sites(trace).iter_stochastic_nodes())
+    return {name: site["value"].detach() for name, site in sites.items() if not site["fn"].has_enumerate_support}
 
 
 def _sites_of(

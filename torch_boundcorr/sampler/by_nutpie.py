@@ -135,9 +135,9 @@ class _Chain:
             lambda _: start,
             None,  # no normalising flow
         )
-        arguments = self._nutpie_settings(seed), 1, model, core.ProgressType.none()
+        arguments = [self._nutpie_settings(seed), 1, model, core.ProgressType.none()]
         if hasattr(core, "PyMclmcSettings"):  # later releases also take a callback, and its period in ms
-            arguments += None, 1000
+            arguments += [None, 1000]
         return core.PySampler.from_pymc(*arguments, core.PyStorage.arrow())
 
     def _keeper(self) -> tuple[int, int, Any]:
@@ -189,4 +189,4 @@ def _address(callback: Any) -> int:
 
 
 def _array_at(address: int, size: int) -> Array:
-    return np.frombuffer((ctypes.c_double * size).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
