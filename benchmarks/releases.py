@@ -11,7 +11,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,13 +31,13 @@ CASES: dict[str, Callable[[], tuple[dict[str, Any], Any]]] = {
 
 def measure(name: str) -> dict[str, float]:
     arguments, rows = CASES[name]()
-    fit = partial(bc.fit, **{key: value for key, value in arguments.items() if key != "dim"}, seed=0)
+    arguments.pop("dim", None)
     warnings.simplefilter("ignore")
     for lower in (-1.0, 0.0):  # loads the kernels
         small = answers(3, 200) if "ordinal" in arguments else bfi()[:200, :3]
         bc.fit(np.asarray(small), lower=lower, ordinal=arguments.get("ordinal"), draws=4)
     start = time.process_time()
-    posterior = fit(rows)
+    posterior = bc.fit(rows, **arguments, seed=0)
     seconds = time.process_time() - start
     return {"seconds": seconds, "effective": posterior.summary().n_eff.min()}
 
