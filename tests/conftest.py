@@ -70,6 +70,16 @@ def uncompiled(monkeypatch):
     monkeypatch.setattr(routes, "native_density", routes._GraphDensity)
 
 
+@pytest.fixture
+def short_chains(request, monkeypatch):
+    """For the manual's examples. The quick form compiles nothing, and has one short chain."""
+    import torch_boundcorr as bc
+
+    if effort(True, False):
+        request.getfixturevalue("uncompiled")
+        monkeypatch.setattr(bc, "MCMC", lambda kernel, *_, mcmc=bc.MCMC, **__: mcmc(kernel, 100, warmup_steps=100))
+
+
 def pytest_collection_modifyitems(config, items):
     seen, left_out = Counter(), set()
     for item in items:

@@ -19,7 +19,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.usefixtures("fresh_pyro", "uncompiled")
+@pytest.mark.usefixtures("fresh_pyro", "short_chains")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page.name != "recipes.md"], ids=lambda page: page.name
 )

@@ -36,6 +36,5 @@ def test_no_import_runs_upward():
 
 
 def test_no_files_import_each_other_in_a_circle():
-    assert len(list(TopologicalSorter({module: set(imports_of(module)) for module in FILES}).static_order())) == len(
-        FILES
-    )
+    sorter = TopologicalSorter({module: set(imports_of(module)) for module in FILES})
+    assert set(sorter.static_order()) == set(FILES)

@@ -14,22 +14,12 @@ from numpy.testing import assert_allclose
 from structures import correlations, effort
 from test_docs import ROOT, examples
 
-import torch_boundcorr as bc
-
 pytestmark = [
     pytest.mark.usefixtures("fresh_pyro", "short_chains"),
     pytest.mark.filterwarnings("error:this run is slower"),
 ]
 SET_UP, *RECIPES = examples(ROOT / "docs" / "recipes.md")
 BELOW = np.tril_indices(3, -1)
-
-
-@pytest.fixture
-def short_chains(request, monkeypatch):
-    """The quick form compiles nothing, and has one short chain."""
-    if effort(True, False):
-        request.getfixturevalue("uncompiled")
-        monkeypatch.setattr(bc, "MCMC", lambda kernel, mcmc=bc.MCMC, **_: mcmc(kernel, 100, warmup_steps=100))
 
 
 def assert_near(mcmc, site, expected):

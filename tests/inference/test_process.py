@@ -63,10 +63,15 @@ def test_fits_in_threads_keep_their_seeds_and_give_the_threads_back(missing, mon
     def draws(seed):
         return bc.fit(simulated(30, 2), draws=10, chains=1, seed=seed).correlations
 
+    def blas_threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["filepath"]: pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
     expected = [draws(seed) for seed in range(3)]
     torch.set_num_threads(2)
     with threadpoolctl.threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(3) as pool:
+        before = blas_threads()
         assert all(map(torch.equal, pool.map(draws, range(3)), expected))
-        assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"} == {2}
+        assert blas_threads() == before and 2 in before.values()  # SCS brings a BLAS that has only ever one
     with ThreadPoolExecutor(1) as pool:
         assert torch.get_num_threads() == pool.submit(torch.get_num_threads).result() == 2

@@ -132,6 +132,12 @@ def gaussian_process():
     pyro.sample("y", dist.MultivariateNormal(torch.zeros(60), kernel), obs=rows().flatten()[:60])
 
 
+def views_of_products():
+    factor = positive()
+    matrix = factor @ factor.T
+    pyro.factor("f", -matrix.view(-1)[1:].square().sum() - torch.kron(torch.eye(2), matrix).exp().sum())
+
+
 def stock_sites():
     factor = pyro.sample("L", dist.LKJCholesky(3, 2.0))
     share = pyro.sample("share", dist.Beta(2.0, 2.0))
@@ -146,5 +152,6 @@ TRACEABLE = {
     for model in (
         *(student, many_rows, batched_matrices, two_sites_as_events, masks_scales_and_factors, mixture),
         *(gaps, imputed, map_inside, centred_on_a_guess, ordinal, latent_concentration, gaussian_process, stock_sites),
+        views_of_products,
     )
 } | {"reparameterised": reparameterised, "radial": lambda: observe(positive(method="radial"))}

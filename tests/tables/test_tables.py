@@ -318,7 +318,11 @@ ERRORS = {
     "no file": ({"lower": "bounds.csv"}, "neither a number nor the path of a file"),
     "empty file": ({"fixed": File("\n")}, "is empty"),
     "header alone": ({"fixed": File(",".join(["", *NAMES]))}, "no table"),
-    "binary file": ({"fixed": File("\xd0\xcf\x11\xe0\0\0\0\0" + "x" * 99, "latin-1")}, "not a CSV, TSV or xlsx file"),
+    "broken xls": (
+        {"fixed": File("\xd0\xcf\x11\xe0\0\0\0\0" + "x" * 99, "latin-1")},
+        "not a readable xls file",
+    ),
+    "picture": ({"fixed": File("\x89PNG\r\n\x1a\n\0\0\0\0" + "x" * 99, "latin-1")}, "not a CSV"),
     "broken workbook": ({"fixed": File("PK\x03\x04 and no more")}, "not a readable xlsx file"),
     "long file": ({"fixed": File("a,b,0\n" * 400_000)}, "too large: it has 399,999 rows"),
     "wide file": ({"fixed": File("0," * 5000)}, "too large: it has 5,001 columns"),

@@ -37,20 +37,14 @@ class _Steps(torch.autograd.Function):
         *outputs, tape = _run(steps.forward, list(inputs), count, [*shapes, (steps.tape_size,)])
         ctx.steps, ctx.count = steps, count
         ctx.save_for_backward(*inputs, tape)
-        return tuple(
-            output.clone() for output in outputs
-        )  # the model may write into one, and they share the tape's memory
+        # The model may write into one, and they share the tape's memory.
+        return tuple(output.clone() for output in outputs)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
         *inputs, tape = ctx.saved_tensors
         shapes = [tensor.shape for tensor in inputs]
-        return (
-            None,
-            None,
-            None,
-            *_run(ctx.steps.backward, [*inputs, tape, *grads], ctx.count, shapes),
-        )
+        return None, None, None, *_run(ctx.steps.backward, [*inputs, tape, *grads], ctx.count, shapes)
 
 
 class Calls:

@@ -105,10 +105,9 @@ class Rewriter(TorchFunctionMode):
         self, function: Any, tensor: Any = None, offset: int = 0, dim1: int = 0, dim2: int = 1, **_: Any
     ) -> Any:
         """The diagonal stays a view."""
-        if self._compact(tensor) is tensor or {dim1 % tensor.dim(), dim2 % tensor.dim()} != {
-            tensor.dim() - 2,
-            tensor.dim() - 1,
-        }:
+        if self._compact(tensor) is tensor:
+            return None
+        if {axis % tensor.dim() - tensor.dim() for axis in (dim1, dim2)} != {-2, -1}:
             return None
         compact = function(self._compact_matrices(tensor), offset, dim1, dim2)
         return self._register(function(tensor, offset, dim1, dim2), compact)
@@ -124,7 +123,8 @@ class Rewriter(TorchFunctionMode):
             return None
         batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         product = _product(self._compact_matrices(left), self._compact_matrices(right))
-        return self._spread(product, (*batch, left.shape[-2], right.shape[-1]))
+        # It lies in memory as torch's would, since the model may take a view of it.
+        return self._spread(product.contiguous(), (*batch, left.shape[-2], right.shape[-1]))
 
     def _solve(self, function: Any, triangle: Any = None, right: Any = None, **options: Any) -> Any:
         """A small triangle is inverted by a kernel, which leaves a product."""

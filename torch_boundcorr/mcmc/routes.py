@@ -79,7 +79,9 @@ def routes(target: Target, starts: Sequence[Array], obstacles: list[str]) -> Ite
     try:
         recording = record(target, starts[0], calls)
     except Exception as error:
-        cause = error if isinstance(error, UntraceableError) else f"tracing it failed ({type(error).__name__}: {error})"
+        cause = str(error).partition("\n")[0]  # Pyro adds a table of shapes
+        if not isinstance(error, UntraceableError):
+            cause = f"tracing it failed ({type(error).__name__}: {cause})"
         obstacles.append(f"The model runs in Python, as {cause}. Keep latents in torch, and branch by torch.where")
         yield Route(target.pyro_density)
         return

@@ -126,7 +126,7 @@ def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
         readings = (content.decode(page, errors="replace") for page in _CODE_PAGES[: None if accented else 1])
         text = max(readings, key=lambda reading: sum(map(reading.casefold().__contains__, accented)))
     if "\0" in text:
-        raise ValueError(f"{where} is not a CSV, TSV or xlsx file: save it as one of those")
+        raise ValueError(f"{where} is not a CSV file, nor of another kind that can be read: save it as CSV or xlsx")
     return re.sub(r"\r+\n?", "\n", text).rstrip("\n\x1a")
 
 

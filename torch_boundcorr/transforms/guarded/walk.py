@@ -1,13 +1,10 @@
 """The guarded map's first stage, in plain torch: a bijection from z onto the box of bounds."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-if TYPE_CHECKING:
-    from .plan import Column, GuardedPlan
+from .order import Column, WalkPlan
 
 __all__ = ["from_box", "into_box", "shadow_of"]
 
@@ -15,7 +12,7 @@ __all__ = ["from_box", "into_box", "shadow_of"]
 class _Shadow:
     """The rows of S that are not finished yet: what is left of their lengths, and their inner products so far."""
 
-    def __init__(self, like: Tensor, plan: "GuardedPlan") -> None:
+    def __init__(self, like: Tensor, plan: WalkPlan) -> None:
         self.plan = plan
         self.rest = like.new_ones(like.shape[:-1] + (plan.structure.dim,))
         self.rows = like.new_zeros(like.shape[:-1] + (plan.structure.dim, 0))
@@ -26,7 +23,7 @@ class _Shadow:
         self.implied = (self.rows[..., 1:, :] @ self.rows[..., :1, :].mT)[..., 0]
         return self.implied, self.reach
 
-    def close_column(self, correlations: Tensor, column: "Column") -> None:
+    def close_column(self, correlations: Tensor, column: Column) -> None:
         plan, rest = self.plan, self.rest[..., 1:]
         share = ((correlations - self.implied) / self.reach).clamp(-plan.max_share, plan.max_share)
         if column.has_zeros:  # this changes no value, but a gradient along a run of zeros could overflow
@@ -35,7 +32,7 @@ class _Shadow:
         self.rest = (rest * (1 - share.square()).sqrt()).clamp(min=plan.min_length)
 
 
-def into_box(z: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
+def into_box(z: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
     """c, and log|det ∂c/∂z|."""
     sizes = [column.num_decided for column in plan.columns]
     inputs = (z, plan.lower, plan.upper, plan.least_radius)
@@ -62,7 +59,7 @@ def into_box(z: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
     return c + (c.clamp(plan.lower, plan.upper) - c).detach(), (clip_slope + (slope * rise).log()).sum(-1)
 
 
-def shadow_of(c: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
+def shadow_of(c: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
     """``implied`` and ``reach`` where each free correlation is decided. They depend on c alone."""
     matrix, shadow, walked = plan.tensors.matrix(c), _Shadow(c, plan), []
     for j, column in enumerate(plan.columns):
@@ -72,7 +69,7 @@ def shadow_of(c: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
     return implied, reach
 
 
-def from_box(c: Tensor, plan: "GuardedPlan", resolution: float) -> Tensor:
+def from_box(c: Tensor, plan: WalkPlan, resolution: float) -> Tensor:
     """z. A correlation within ``resolution`` of a bound, as a share of its range, stays off it."""
     implied, reach = shadow_of(c, plan)
     radius = reach.hypot(plan.least_radius)
@@ -95,7 +92,7 @@ def _clip(z: Tensor, low: Tensor, high: Tensor, softness: float) -> Tensor:
     return nearest + softness * (logsigmoid(to_high / softness) - logsigmoid(to_low / softness))
 
 
-def _bend(w: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
+def _bend(w: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
     """bend(w) and its slope: tanh up to the knee, and its tangent beyond."""
     inner = w.clamp(-plan.knee_input, plan.knee_input)
     squashed = inner.tanh()
@@ -103,6 +100,6 @@ def _bend(w: Tensor, plan: "GuardedPlan") -> tuple[Tensor, Tensor]:
     return squashed + slope * (w - inner), slope
 
 
-def _unbend(share: Tensor, plan: "GuardedPlan") -> Tensor:
+def _unbend(share: Tensor, plan: WalkPlan) -> Tensor:
     inner = share.clamp(-plan.knee, plan.knee)
     return inner.atanh() + (share - inner) / (1 - plan.knee**2)
