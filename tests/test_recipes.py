@@ -148,6 +148,7 @@ def as_correlations(covariance):
     return (covariance / np.outer(scales, scales))[np.tril_indices(len(scales), -1)]
 
 
+@pytest.mark.long
 def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
     """Each pig's own line scatters by the effects' covariance, plus the error of its least squares."""
     found = run(9)
