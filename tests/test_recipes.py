@@ -179,6 +179,7 @@ def test_student_errors_agree_with_the_em_algorithm():
     assert degrees < 8
 
 
+@pytest.mark.long
 def test_a_limit_of_detection_agrees_with_a_tobit_regression():
     found = run(12)
     (ozone, heat), is_below = found["readings"].double().numpy().T, found["is_below"][:, 0].numpy()
