@@ -158,6 +158,15 @@ def test_a_refusal_names_every_cause_with_its_row_and_a_call_that_works(tmp_path
     assert eval(call, {"read": read, "data": data})[0].names == ("a", "b", "c", "d", "size")
 
 
+@pytest.mark.parametrize("cells", [["(0.4)", "(1.3)"], ["0.4-", "1.3-"], ["<0.5", "<0.5"]], ids=str)
+def test_a_refusal_never_advises_skipping_cells_that_stand_for_values(cells):
+    data = simulated(40, 3).astype(object)
+    data.loc[[3, 8], "b"] = cells
+    with pytest.raises(ValueError, match="stand for values") as caught:
+        bc.fit(data)
+    assert str(caught.value).endswith("bc.fit(data, names=['a', 'c'])")
+
+
 def test_long_names_print_short_and_stay_text():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -1,6 +1,6 @@
 """Choose the variables and the controls among the columns, and say what was left out or guessed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -176,7 +176,9 @@ class Chooser:
             wrong = "not a number" if column.kind is Kind.NUMBERS else "not among its words in ordinal="
             found = listing([f"{abridged(cell)} in {row_name(row)}" for cell, row in column.strays.items()], ", ")
             cause = f"the column {name!r} holds {found}, which is {wrong}"
-            if len(column.strays) <= 20:
+            if column.kind is Kind.NUMBERS and _stand_for_values(column.strays):
+                self._refuse_values(cause, place)
+            elif len(column.strays) <= 20:
                 self.refusal.add_missing(cause, place, [str(cell) for cell in column.strays])
             else:
                 self.refusal.add(cause)
@@ -187,6 +189,13 @@ class Chooser:
             self.refusal.add_missing(cause, place, [str(value) for value in np.unique(column.values[is_infinite])])
             return replace(column, values=np.where(is_infinite, np.nan, column.values))
         return column
+
+    def _refuse_values(self, cause: str, place: int) -> None:
+        cause += ". Such cells stand for values, and are not missing: write them as plain numbers"
+        if place in self.control_places:
+            self.refusal.add(cause)
+        else:
+            self.refusal.drop(cause, place)
 
     def _look_at(self, column: Column, is_named: bool) -> None:
         name = str(column.name)
@@ -240,6 +249,12 @@ class Chooser:
 
 def _quoted(name: str) -> str:
     return repr(shortened(name, 40))
+
+
+def _stand_for_values(strays: Iterable[Any]) -> bool:
+    """Limits such as <0.5 do, and so do several cells with digits, such as (1.2) for −1.2. To skip them would bias."""
+    with_digits = [str(cell).strip() for cell in strays if any(map(str.isdigit, str(cell)))]
+    return len(with_digits) > 1 or any(cell.startswith(("<", ">", "≤", "≥")) for cell in with_digits)
 
 
 def _why_no_variable(column: Column) -> str | None:
