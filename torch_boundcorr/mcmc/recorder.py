@@ -66,9 +66,16 @@ class Recorder(DispatchMode):
 
     def finish(self, output: Tensor) -> Recording:
         self._graph.output((self._node_of(output),))
-        self._graph.eliminate_dead_code()
+        self._drop_unused()
         constants = [torch.cat(parts) for _, parts in self._packs.values()]
         return Recording(fx.GraphModule(torch.nn.Module(), self._graph), constants, self._epsilon)
+
+    def _drop_unused(self) -> None:
+        """Writes stay, as a view may see them. torch 2.4's ``eliminate_dead_code`` would drop them."""
+        for node in reversed(self._graph.nodes):
+            is_unused = node.op == "call_function" and not node.users
+            if is_unused and (node.target is operator.getitem or not is_mutating(node.target)):
+                self._graph.erase_node(node)
 
     def __torch_dispatch__(self, operation: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
         options = options or {}
