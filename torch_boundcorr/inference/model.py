@@ -171,10 +171,13 @@ class Model:
         terms: list[tuple[Any, Any]] = [(prior_term, self._prior_constants())]
         if data.summary is None:
             terms.append((walk_term, data.cells))
-        elif data.count:
-            terms.append((pattern_term if data.missing else normal_term, data.summary))
+        elif data.missing:
+            terms.append((pattern_term, data.summary))
             if data.clusters is not None:
                 terms.append((cluster_term, (data.clusters, data.summary.is_missing)))
+        elif data.count:
+            root = np.linalg.qr(data.summary.rows, mode="r").T.copy()
+            terms.append((normal_term, (root, data.summary.counts.sum())))
         num_margins = sum(self.sizes) - self.sizes.x
         return [Step(term, (constants, num_margins)) for term, constants in terms]
 

@@ -21,7 +21,6 @@ __all__ = [
     "fill",
     "has_nan",
     "inner",
-    "invert_lower",
     "matmul",
     "spread",
     "transpose",
@@ -130,19 +129,6 @@ def cholesky(matrix: Array, shift: float, out: Array) -> bool:
             else:
                 return False
     return True
-
-
-@helper
-def invert_lower(factor: Array, out: Array) -> None:
-    for i in range(len(factor)):
-        row, inverse = out[i], 1.0 / factor[i, i]
-        for j in range(len(factor)):
-            row[j] = 0.0
-        for k in range(i):
-            weight, earlier = factor[i, k] * inverse, out[k]
-            for j in range(k + 1):
-                row[j] -= weight * earlier[j]
-        row[i] = inverse
 
 
 @helper

@@ -77,7 +77,7 @@ class Calls:
             return None
         dim, batch = transform.codomain.dim, x.shape[:-1]
         # With one size for all maps, a graph that was compiled for one serves the others.
-        tape_size = max(steps.tape_size, 4 * dim**2 + dim + 7 * x.shape[-1] + 1)
+        tape_size = max(steps.tape_size, 4 * dim**2 + dim + 7 * x.shape[-1] + 9)
         steps = steps._replace(tape_size=batch.numel() * tape_size)
         return self._apply(steps, batch.numel(), [(*batch, dim, dim), tuple(batch)], x)
 

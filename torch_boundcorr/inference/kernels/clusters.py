@@ -12,8 +12,9 @@ import numpy as np
 from ...data.forms import Clusters
 from ...kernels.blas import times_lower
 from ...kernels.compiler import helper, inlined
-from ...kernels.dense import cholesky, congruence, fill, invert_lower, matmul
+from ...kernels.dense import cholesky, congruence, fill, matmul
 from ...kernels.native import unpack
+from ...kernels.triangles import invert_lower
 from ...support.dtypes import Array
 from .normal import add_margins_grad, to_scores
 from .terms import Work, work_at

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
-from ...kernels.blas import invert_in_place, lower_times
-from ...kernels.dense import copy
 from ...kernels.native import Link, Step, Steps, call, unpack
+from ...kernels.triangles import LOWER, UPPER, invert_lower, multiply
 from ...sampler.axis_kernels import bound_density
 from ...sampler.chains import OUTSIDE, NativeDensity
 from ...support.dtypes import Array
@@ -63,19 +62,16 @@ def _density(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any
     call(parts.map, (point, factor, total, tape))
     if not math.isfinite(total[0]):
         return OUTSIDE
-    copy(factor, inverse)
-    invert_in_place(inverse)
+    invert_lower(factor, inverse)
     work = factor, inverse, point[num_free:], total, factor_grad, inner_grad, grad[num_free:]  # see `terms.Work`
     for term in range(len(parts.terms)):
         call(Link(parts.terms[term, 0], parts.terms[term, 1]), work)
 
-    for i in range(dim):
-        for j in range(i):
-            inner_grad[j, i] = inner_grad[i, j]
-    lower_times(inverse, inner_grad, True)
+    pulled = np.empty((dim, dim))
+    multiply(inverse.T, UPPER, inner_grad, LOWER, pulled)  # its lower triangle needs no more of inner_grad
     for i in range(dim):
         for j in range(i + 1):
-            factor_grad[i, j] += inner_grad[i, j]
+            factor_grad[i, j] += pulled[i, j]
     call(parts.map_back, (point, tape, factor_grad, np.ones(1), grad))
     call(parts.whiten_back, (grad, u_grad))
     magnitude = abs(total[0])

@@ -12,8 +12,9 @@ import numpy as np
 from ...data.forms import Summary
 from ...kernels.blas import add_gram, lower_times, times_lower
 from ...kernels.compiler import helper, inlined
-from ...kernels.dense import cholesky, copy, inner, invert_lower
+from ...kernels.dense import cholesky, copy, inner
 from ...kernels.native import unpack
+from ...kernels.triangles import LOWER, UPPER, add_lower_gram, invert_lower, multiply
 from ...support.dtypes import Array
 from .terms import Work, work_at
 
@@ -21,10 +22,28 @@ __all__ = ["add_margins_grad", "normal_term", "pattern_term", "to_scores"]
 
 
 def normal_term(constants: Any, arrays: Any, _: int) -> None:
-    """For complete rows."""
-    data, num_margins = unpack(constants)
-    work = work_at(arrays, data.rows.shape[1], num_margins)
-    _add_rows(data, to_scores(data.rows, data.design, work.margins), work)
+    """For complete rows. Their scatter is root·rootᵀ, and ``root`` is a lower triangle."""
+    (root, count), num_margins = unpack(constants)
+    dim = len(root)
+    work = work_at(arrays, dim, num_margins)
+    z, white, pulls = np.empty((dim, dim)), np.zeros((dim, dim)), np.empty((dim, dim))
+    for i in range(dim):
+        shrink = math.exp(-work.margins[i])
+        for j in range(dim):
+            z[i, j] = root[i, j] * shrink
+    multiply(work.inverse, LOWER, z, LOWER, white)
+    multiply(work.inverse.T, UPPER, white, LOWER, pulls)  # P·z
+    add_lower_gram(white, work.inner_grad)
+
+    total = -0.5 * inner(white, white)
+    for i in range(dim):
+        total -= count * (work.margins[i] + math.log(work.factor[i, i]))
+        work.factor_grad[i, i] -= count / work.factor[i, i]
+        scale_grad = -count
+        for j in range(i + 1):
+            scale_grad += pulls[i, j] * z[i, j]
+        work.margins_grad[i] += scale_grad
+    work.total[0] += total
 
 
 def pattern_term(constants: Any, arrays: Any, _: int) -> None:
@@ -34,7 +53,7 @@ def pattern_term(constants: Any, arrays: Any, _: int) -> None:
     work = work_at(arrays, dim, num_margins)
     z = to_scores(data.rows, data.design, work.margins)
     precision, spread = np.zeros((dim, dim)), np.zeros((dim, dim))
-    add_gram(work.inverse, precision)
+    multiply(work.inverse.T, UPPER, work.inverse, LOWER, precision)
     for i in range(dim):
         for j in range(i):
             precision[j, i] = precision[i, j]

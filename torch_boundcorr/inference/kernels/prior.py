@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.blas import add_gram
 from ...kernels.compiler import inlined
 from ...kernels.native import unpack
+from ...kernels.triangles import add_lower_gram
 from ...support.dtypes import Array
 from .terms import Work, work_at
 
@@ -45,17 +45,17 @@ def prior_term(constants: Any, arrays: Any, _: int) -> None:
 def _add_precisions(work: Work) -> None:
     """−(d + 1)/2·Σ log C⁻¹[i,i]."""
     inverse, dim = work.inverse, len(work.inverse)
-    scaled = np.zeros((dim, dim))
+    precisions, weights, scaled = np.zeros(dim), np.empty(dim), np.empty((dim, dim))
     for i in range(dim):
-        precision = 0.0
-        for k in range(np.uint64(i), np.uint64(dim)):
-            scaled[i, k] = inverse[k, i]
-            precision += inverse[k, i] * inverse[k, i]
-        work.total[0] -= 0.5 * (dim + 1) * math.log(precision)
-        weight = math.sqrt((dim + 1) / precision)
-        for k in range(dim):
-            scaled[i, k] *= weight
-    add_gram(scaled, work.inner_grad)
+        for j in range(dim):
+            precisions[j] += inverse[i, j] * inverse[i, j]
+    for j in range(dim):
+        work.total[0] -= 0.5 * (dim + 1) * math.log(precisions[j])
+        weights[j] = math.sqrt((dim + 1) / precisions[j])
+    for i in range(dim):
+        for j in range(dim):
+            scaled[i, j] = inverse[i, j] * weights[j]
+    add_lower_gram(scaled, work.inner_grad)
 
 
 @inlined

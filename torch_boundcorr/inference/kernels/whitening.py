@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from ...kernels.blas import lower_times, times_lower
+from ...kernels.blas import times_lower
 from ...kernels.native import Step, unpack
+from ...kernels.triangles import LOWER, UPPER, multiply
 
 __all__ = ["factor_steps"]
 
@@ -21,11 +22,11 @@ def _by_factor(constants: Any, arrays: Any, _: int) -> None:
     u, change = carray(arrays[0], size), carray(arrays[1], size)
     for k in range(size):
         change[k] = metric.scale[k] * u[k]
-    moved = np.zeros((dim, dim))
+    move, moved = np.zeros((dim, dim)), np.empty((dim, dim))  # T and dL
     for i in range(dim):
         for j in range(i + 1):
-            moved[i, j] = change[np.uint64(places[i, j])] if places[i, j] >= 0 else 0.0
-    lower_times(factor, moved, False)
+            move[i, j] = change[np.uint64(places[i, j])] if places[i, j] >= 0 else 0.0
+    multiply(factor, LOWER, move, LOWER, moved)
     for i in range(dim):
         later = factor[i, i] * moved[i, i]  # s(i, j + 1)
         for j in range(i - 1, -1, -1):
@@ -46,7 +47,7 @@ def _by_factor_back(constants: Any, arrays: Any, _: int) -> None:
         u_grad[k] = grad[k]
     if metric.num_vectors:
         times_lower(u_grad[size - metric.num_vectors * dim :].reshape(metric.num_vectors, dim), factor, False)
-    moved_grad = np.zeros((dim, dim))
+    moved_grad, move_grad = np.zeros((dim, dim)), np.empty((dim, dim))
     for i in range(dim):
         later_grad = grad[places[i, i]] if places[i, i] >= 0 else 0.0
         for j in range(i):
@@ -54,10 +55,10 @@ def _by_factor_back(constants: Any, arrays: Any, _: int) -> None:
             moved_grad[i, j] = own + factor[i, j] * later_grad
             later_grad -= metric.ratios[i, j] * own
         moved_grad[i, i] = factor[i, i] * later_grad
-    lower_times(factor, moved_grad, True)
+    multiply(factor.T, UPPER, moved_grad, LOWER, move_grad)
     for i in range(dim):
         for j in range(i + 1):
             if places[i, j] >= 0:
-                u_grad[np.uint64(places[i, j])] = moved_grad[i, j]
+                u_grad[np.uint64(places[i, j])] = move_grad[i, j]
     for k in range(size):
         u_grad[k] *= metric.scale[k]

@@ -6,8 +6,9 @@ from typing import Any
 from numba import carray
 
 from ...kernels.blas import lower_times, product, times_lower
-from ...kernels.dense import cholesky, cholesky_adjoint, copy, fill, invert_lower
+from ...kernels.dense import cholesky, cholesky_adjoint, copy, fill
 from ...kernels.native import Step, Steps, unpack
+from ...kernels.triangles import invert_lower
 
 __all__ = ["cholesky_steps", "inverse_steps", "product_step"]
 

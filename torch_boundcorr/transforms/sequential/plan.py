@@ -59,6 +59,7 @@ class SequentialPlan(Constants):
             _Column(len(ties), *(array[j + 1 :, j] for array in per_cell))
             for j in range(restricted.max(initial=-1) + 1)
         ]
+        self.num_columns = len(self.columns)
         self.num_walked = sum(column.size for column in self.columns)
 
         # The entries below the diagonal, listed column by column, and each cell's place in that list.
