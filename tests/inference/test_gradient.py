@@ -79,6 +79,16 @@ def test_random_structures(seed, method):
     assert_twins(model_of(KINDS[seed % 6], arguments, method), tolerance=1e-7)
 
 
+@pytest.mark.parametrize(("count", "gaps"), [(60, 0), (60, 10), (9, 0)], ids=["complete", "gaps", "few rows"])
+@pytest.mark.parametrize(("dim", "method", "lower"), [(13, "sequential", -1.0), (18, "guarded", 0.0)])
+def test_matrices_of_several_tiles(dim, method, lower, count, gaps):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(count, dim)) + rng.normal(size=(count, 1))
+    rows[range(gaps), range(gaps)] = np.nan
+    structure = bc.bounded_corr_matrix(dim, lower)._structure
+    assert_twins(Model(read_data(rows, Request()), structure, None, method), size=0.1)
+
+
 def test_penalties_on_orders():
     orders = {"orders": ((1, 0, 2, 0), (2, 0, 1, 0), (3, 1, 2, 1)), "stiffness": np.array([30.0, 50.0, 70.0])}
     assert_twins(model_of("complete", {"dim": 4}, "sequential", 1.0, **orders))

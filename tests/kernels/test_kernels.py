@@ -19,6 +19,8 @@ LARGE = {
     "dim 30": {"dim": 30, "lower": 0.0},
     "dim 32, known": {"dim": 32, "fixed": np.where(np.arange(496) % 7, np.nan, 0.0)},
     "dim 14, distant ties": {"dim": 14, "groups": [[(1, 0), (12, 3)], [(5, 2), (11, 10), (9, 0)]]},
+    "dim 12, unrestricted": {"dim": 12},
+    "dim 12, free after column 3": {"dim": 12, "fixed": {(5, 0): 0.2}, "groups": [[(4, 1), (9, 3)]]},
     "dim 16, Toeplitz": {"dim": 16, "groups": bc.patterns.toeplitz(16)},
 }
 RADIAL_CALL = """

@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-pytest.importorskip("numba")
-
-from torch_boundcorr.kernels.compiler import kernel  # noqa: E402
-from torch_boundcorr.kernels.triangles import LOWER, UPPER, add_lower_gram, invert_lower, multiply  # noqa: E402
+from torch_boundcorr.kernels.compiler import kernel
+from torch_boundcorr.kernels.triangles import LOWER, UPPER, add_lower_gram, invert_lower, multiply
 
 
 @kernel

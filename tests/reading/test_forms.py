@@ -48,7 +48,7 @@ def read(data, folder, names=None, n=None, ordinal=None):
     if isinstance(data, str):
         (folder / "data.csv").write_text(data, encoding="utf-8")
         data = folder / "data.csv"
-    return read_data(data, Request(names, n, ordinal))
+    return read_data(data, Request(names=names, n=n, ordinal=ordinal))
 
 
 @pytest.mark.parametrize("name", FORMS)

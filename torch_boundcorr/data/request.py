@@ -27,7 +27,7 @@ def listed(given: Any) -> list[Any]:
     return [item.item() if getattr(item, "shape", None) == () else item for item in items]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     """Making one checks all that can be checked without the data."""
 

@@ -72,7 +72,7 @@ def compare(
     concentration = read_concentration(concentration)
     if concentration < 0.2:
         raise ValueError(f"concentration must be at least 0.2 for a Bayes factor, but is {concentration}")
-    request = Request(names, n, ordinal, controls, within, ranks, missing)
+    request = Request(names=names, n=n, ordinal=ordinal, controls=controls, within=within, ranks=ranks, missing=missing)
     with isolated():
         table, parsed, whole = select(data, texts, request, by)
         regions = [region_of(hypothesis, whole) for hypothesis in parsed]

@@ -18,6 +18,7 @@ from ..data.reading import read_data
 from ..data.request import Request
 from ..sampler import has_nutpie, warn_of_divergences, warn_of_mixing
 from ..structure import Entries, Groups, Names
+from ..support.extras import INSTALL_FAST
 from ..support.internals import making_constants
 from ..support.messages import warn
 from ..support.sizes import read_integer
@@ -30,7 +31,6 @@ from .sampling import Run, sample
 __all__ = ["advise_on_speed", "fit", "generator", "isolated", "read_concentration"]
 
 _MAX_STORED = 2**30
-_ON_PYRO = "on Pyro's NUTS"
 _IF_DIVERGED = (
     "It reaches matrices that are all but singular. Try fewer variables, looser restrictions, or a larger concentration"
 )
@@ -91,7 +91,7 @@ def fit(
     """
     draws, chains, rng = read_integer("draws", draws, 1), read_integer("chains", chains, 1), generator(seed)
     concentration = None if concentration is None else read_concentration(concentration)
-    request = Request(names, n, ordinal, controls, within, ranks, missing)
+    request = Request(names=names, n=n, ordinal=ordinal, controls=controls, within=within, ranks=ranks, missing=missing)
     _require_ties(groups)
     with isolated():
         table = read_data(data, request)
@@ -145,10 +145,10 @@ def advise_on_speed() -> None:
 @cache
 def _advise(lacks_only_kernels: bool) -> None:
     """Being cached, it speaks once."""
+    where = "in plain torch" if lacks_only_kernels else "on Pyro's NUTS"
     warn(
-        f"this runs {'in plain torch' if lacks_only_kernels else _ON_PYRO}, one chain after another. With "
-        "nutpie and Numba it would be some 100 times as fast: install the 'fast' extra of torch_boundcorr, on Python "
-        "3.11 or later"
+        f"this runs {where}, one chain after another. With "
+        f"nutpie and Numba it would be some 100 times as fast. {INSTALL_FAST}"
     )
 
 

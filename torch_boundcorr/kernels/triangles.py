@@ -25,43 +25,44 @@ LOWER, UPPER = True, False
 _HEIGHT, _WIDTH = 4, 8
 
 
-def _write_tile(_: Any, *kinds: Any) -> Any:
-    """Numba has no type for a vector register, so this is written for LLVM."""
-    left, right, out = range(3)
+def _write_tile(_: Any, left: Any, right: Any, out: Any, top: Any, column: Any, first: Any, last: Any) -> Any:
+    """Numba has no type for a vector register, so this is written for LLVM. The arguments are Numba's types."""
+    signature = types.none(left, right, out, types.intp, types.intp, types.intp, types.intp)
+    return signature, _write_sums
+
+
+def _write_sums(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    left, right, out = zip(signature.args[:3], arguments[:3], strict=True)
+    top, column, first, last = arguments[3:]
+    rows = [builder.add(top, top.type(offset)) for offset in range(_HEIGHT)]
     line = ir.VectorType(ir.DoubleType(), _WIDTH)
 
-    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        top, column, first, last = arguments[3:]
-        rows = [builder.add(top, top.type(offset)) for offset in range(_HEIGHT)]
+    def cell(matrix: Any, *place: Any) -> Any:
+        kind, value = matrix
+        return cgutils.get_item_pointer(
+            context, builder, kind, context.make_array(kind)(context, builder, value), place
+        )
 
-        def cell(matrix: int, *place: Any) -> Any:
-            array = context.make_array(kinds[matrix])(context, builder, arguments[matrix])
-            return cgutils.get_item_pointer(context, builder, kinds[matrix], array, place)
+    def line_in(matrix: Any, row: Any) -> Any:
+        return builder.bitcast(cell(matrix, row, column), line.as_pointer())
 
-        def line_in(matrix: int, row: Any) -> Any:
-            return builder.bitcast(cell(matrix, row, column), line.as_pointer())
+    def repeated(number: Any) -> Any:
+        vector = builder.insert_element(line(None), number, ir.IntType(32)(0))
+        return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _WIDTH)(None))
 
-        def repeated(number: Any) -> Any:
-            vector = builder.insert_element(line(None), number, ir.IntType(32)(0))
-            return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), _WIDTH)(None))
-
-        sums = [cgutils.alloca_once_value(builder, line(None)) for _ in rows]
-        with cgutils.for_range(builder, last, start=first) as loop:
-            terms = builder.load(line_in(right, loop.index), align=8)
-            for row, total in zip(rows, sums, strict=True):
-                weight = repeated(builder.load(cell(left, row, loop.index)))
-                product = builder.fmul(weight, terms, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+    sums = [cgutils.alloca_once_value(builder, line(None)) for _ in rows]  # line(None) is all zeros
+    with cgutils.for_range(builder, last, start=first) as loop:
+        terms = builder.load(line_in(right, loop.index), align=8)
         for row, total in zip(rows, sums, strict=True):
-            builder.store(builder.load(total), line_in(out, row), align=8)
+            weight = repeated(builder.load(cell(left, row, loop.index)))
+            product = builder.fmul(weight, terms, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+    for row, total in zip(rows, sums, strict=True):
+        builder.store(builder.load(total), line_in(out, row), align=8)
 
-    return types.none(*kinds[:3], *[types.intp] * 4), write
 
-
-#: ``_tile(left, right, out, top, column, first, last)`` fills one tile with left[:, first:last] @ right[first:last].
-_tile: Any = intrinsic(
-    lambda _, left, right, out, top, column, first, last: _write_tile(_, left, right, out, top, column, first, last)
-)
+#: It fills the tile of ``out`` whose corner is (top, column) with that of left[:, first:last] @ right[first:last].
+_tile: Any = intrinsic(_write_tile)
 
 
 @helper

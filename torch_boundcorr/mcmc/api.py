@@ -11,19 +11,19 @@ from torch import Tensor
 
 from .. import kernels
 from ..sampler import Chains, has_nutpie, run_nuts
+from ..support.extras import INSTALL_FAST
 from ..support.internals import keeping_validation
 from ..support.messages import warn
 from ..support.threads import one_thread, pyro_turn
 from .health import check_chains
 from .maps import is_near_wall, with_careful_method, with_method
-from .routes import routes
+from .routes import checks_at, routes
 from .settings import problem_of, settings_of, what_is_not_served
 from .target import Problem, Site, Target
 
 __all__ = ["MCMC"]
 
 _FEW_DIVERGENCES = 0.005
-_EXTRA = "Install the 'fast' extra of torch_boundcorr, on Python 3.11 or later"
 
 
 class MCMC(pyro.infer.MCMC):
@@ -145,7 +145,8 @@ class MCMC(pyro.infer.MCMC):
             self._say(obstacles)
             chains = run_nuts(route.density, starts, settings, task, is_quiet=self._arguments["disable_progbar"])
             draws = list(chains.whole_draws.reshape(-1, target.size))
-            if route.agrees(target, draws) and (not chains.diverging.any() or route.has_no_holes(target, draws)):
+            is_sound = route.is_pyros_own or route.agrees(target, checks_at(target, draws))
+            if is_sound and (not chains.diverging.any() or route.has_no_holes(target, draws)):
                 break
         return chains
 
@@ -186,7 +187,7 @@ def _may_have_met_wall(target: Target, chains: Chains) -> bool:
 def _what_is_not_installed() -> list[str]:
     obstacles = []
     if not has_nutpie():
-        obstacles.append(f"Without nutpie, Pyro's NUTS runs the chains one after another. {_EXTRA}")
+        obstacles.append(f"Without nutpie, Pyro's NUTS runs the chains one after another. {INSTALL_FAST}")
     if not kernels.can_serve():
-        obstacles.append(f"Without Numba's kernels, the maps and small solves run in plain torch. {_EXTRA}")
+        obstacles.append(f"Without Numba's kernels, the maps and small solves run in plain torch. {INSTALL_FAST}")
     return obstacles

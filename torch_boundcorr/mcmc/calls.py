@@ -14,7 +14,7 @@ from ..support.internals import version_of
 from ..transforms import CorrCholeskyMap, CorrMatrixTransform
 from .step_operator import run_step
 
-__all__ = ["Calls"]
+__all__ = ["Calls", "in_plain_torch"]
 
 # Up to this dim, a kernel is quicker than the way to LAPACK.
 _MAX_SMALL = 40
@@ -47,6 +47,12 @@ class _Steps(torch.autograd.Function):
         return None, None, None, *_run(ctx.steps.backward, [*inputs, tape, *grads], ctx.count, shapes)
 
 
+def in_plain_torch(transform: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """A map's value and log-det, without its kernels."""
+    value = transform(x)
+    return value.to(dtype), transform.log_abs_det_jacobian(x, value)
+
+
 class Calls:
     """It must outlive the graphs that were recorded with it, as it keeps their kernels' constants."""
 
@@ -76,7 +82,7 @@ class Calls:
         if steps is None:
             return None
         dim, batch = transform.codomain.dim, x.shape[:-1]
-        # With one size for all maps, a graph that was compiled for one serves the others.
+        # This is room for any map's tape. With one size, a graph that was compiled for one map serves the others.
         tape_size = max(steps.tape_size, 4 * dim**2 + dim + 7 * x.shape[-1] + 9)
         steps = steps._replace(tape_size=batch.numel() * tape_size)
         return self._apply(steps, batch.numel(), [(*batch, dim, dim), tuple(batch)], x)
@@ -94,8 +100,7 @@ class Calls:
 
     def value_and_log_det(self, transform: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """For any of our maps, in one pass where it has kernels. A prior need not check that value."""
-        value, log_det = self._value_and_log_det(transform, x)
-        value = value.to(dtype)
+        value, log_det = self._value_and_log_det(transform, x, dtype)
         self._members.append((value, transform.codomain._structure, version_of(value)))
         return value, log_det
 
@@ -103,17 +108,17 @@ class Calls:
         own = prior.support._structure, version_of(value)
         return any(member is value and (structure, version) == own for member, structure, version in self._members)
 
-    def _value_and_log_det(self, transform: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _value_and_log_det(self, transform: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         is_matrix = isinstance(transform, CorrMatrixTransform)
         found = self._map(transform._to_factor if is_matrix else transform, x, has_log_det=True)
         if found is None:
-            value = transform(x)
-            return value, transform.log_abs_det_jacobian(x, value)
+            return in_plain_torch(transform, x, dtype)
         factor, log_det = found
         if not is_matrix:
-            return factor, log_det
+            return factor.to(dtype), log_det
         tensors = transform._tensors
-        return tensors.matrix(tensors.mean(factor @ factor.mT)), log_det + tensors.log_stretch(factor)
+        matrix = tensors.matrix(tensors.mean(factor @ factor.mT))
+        return matrix.to(dtype), log_det + tensors.log_stretch(factor)
 
     def _walk(self, low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> Any:
         from .kernels.walk import walk_steps

@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .. import kernels
 from ..sampler import Density
@@ -16,18 +15,30 @@ from ..support.dtypes import Array
 from ..support.internals import can_record
 from ..support.stand_ins import standing_in
 from .bridge import native_density
-from .calls import Calls
+from .calls import Calls, in_plain_torch
 from .compiling import CompilerError
 from .recorder import Recorder, Recording, UntraceableError
 from .rewriting import Rewriter
 from .target import Target
 
-__all__ = ["Route", "record", "routes"]
+__all__ = ["Route", "checks_at", "record", "routes"]
 
 # How many of the latest points without a density are kept.
 _OUTSIDE = 32
 # A point that Pyro puts this far below the draws is one that the chains would have turned back from anyway.
 _NEGLIGIBLE = 50.0
+
+
+class Check(NamedTuple):
+    """Pyro's own log density and gradient at a point."""
+
+    point: Array
+    value: float
+    slope: Array
+
+
+def checks_at(target: Target, points: Sequence[Array]) -> list[Check]:
+    return [Check(point, *target.pyro_density(point)) for point in points]
 
 
 @dataclass
@@ -40,12 +51,16 @@ class Route:
     #: Whatever its kernels need to stay alive.
     calls: Calls | None = None
 
-    def agrees(self, target: Target, points: Sequence[Array]) -> bool:
-        """Whether it has Pyro's density and gradient at these points, to within rounding."""
-        return not self.epsilon or all(self._agrees_at(target, point) for point in points)
+    @property
+    def is_pyros_own(self) -> bool:
+        return not self.epsilon
 
-    def _agrees_at(self, target: Target, point: Array) -> bool:
-        expected, expected_slope = target.pyro_density(point)
+    def agrees(self, target: Target, checks: Sequence[Check]) -> bool:
+        """Whether it has Pyro's density and gradient, to within rounding."""
+        return all(self._agrees_at(target, check) for check in checks)
+
+    def _agrees_at(self, target: Target, check: Check) -> bool:
+        point, expected, expected_slope = check
         value, slope = self.density(point)
         if -math.inf in (value, expected):
             return value == expected or max(value, expected) < -1 / self.epsilon  # one may overflow first
@@ -63,7 +78,7 @@ class Route:
 
     def has_no_holes(self, target: Target, draws: Sequence[Array]) -> bool:
         """Whether Pyro too turns back where it did. Running Pyro there also lets the model warn, or raise its error."""
-        if not self.epsilon:
+        if self.is_pyros_own:
             return True
         floor = min(self.density(draw)[0] for draw in draws) - _NEGLIGIBLE
         return all(target.pyro_density(point)[0] < floor for point in self.outside if np.isfinite(point).all())
@@ -73,8 +88,7 @@ def routes(target: Target, starts: Sequence[Array], obstacles: list[str]) -> Ite
     """Each has passed its check at scattered points. What stands in the way of a faster one joins ``obstacles``."""
     rng = np.random.default_rng(0)
     points = [start + spread * rng.standard_normal(len(start)) for start in starts[:2] for spread in (0, 0.1, 0.5)]
-    for point in points:  # the model's own errors and warnings come first
-        target.pyro_density(point)
+    checks = checks_at(target, points)  # the model's own errors and warnings come first
     calls = Calls() if kernels.can_serve() else None
     try:
         recording = record(target, starts[0], calls)
@@ -87,10 +101,10 @@ def routes(target: Target, starts: Sequence[Array], obstacles: list[str]) -> Ite
         return
     outside = np.full((_OUTSIDE, target.size), np.nan)
     uncompiled = Route(_GraphDensity(recording, outside), recording.epsilon, outside, calls)
-    if uncompiled.agrees(target, points):
+    if uncompiled.agrees(target, checks):
         try:
             compiled = Route(native_density(recording, outside), recording.epsilon, outside, calls)
-            if compiled.agrees(target, points):
+            if compiled.agrees(target, checks):
                 yield compiled
             obstacles.append("The model runs uncompiled, as its compiled density differs from Pyro's own")
         except CompilerError as error:
@@ -108,7 +122,7 @@ def record(target: Target, start: Array, calls: Calls | None) -> Recording:
     """A graph from the vector to the gradient, followed by the log density."""
     if not can_record():
         raise UntraceableError("this release of torch lacks a name that tracing needs")
-    log_density = target.log_density_by(_in_plain_torch if calls is None else calls.value_and_log_det)
+    log_density = target.log_density_by(in_plain_torch if calls is None else calls.value_and_log_det)
     vector = torch.tensor(start, requires_grad=True)
     recorder = Recorder(vector, {} if calls is None else {torch.ops.aten.mm.default: calls.product})
     with torch.enable_grad(), recorder:
@@ -119,11 +133,6 @@ def record(target: Target, start: Array, calls: Calls | None) -> Recording:
             total = total.masked_fill(failure.any(), math.nan)
         output = torch.cat([gradient, total.detach()])
     return recorder.finish(output)
-
-
-def _in_plain_torch(transform: Any, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    value = transform(x)
-    return value.to(dtype), transform.log_abs_det_jacobian(x, value)
 
 
 class _GraphDensity:

@@ -3,7 +3,9 @@
 import importlib
 from typing import Any
 
-__all__ = ["require"]
+__all__ = ["INSTALL_FAST", "require"]
+
+INSTALL_FAST = "Install the 'fast' extra of torch_boundcorr, on Python 3.11 or later"
 
 
 def require(module: str, extra: str) -> Any:
