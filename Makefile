@@ -34,7 +34,7 @@ notebooks: .venv/ready
 benchmark: .venv/ready
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.large
-	$(BIN)/python -m benchmarks.fitting sizes hypotheses
+	$(BIN)/python -m benchmarks.fitting controls hypotheses
 
 package: .venv/ready
 	bash .ci/package

@@ -4,7 +4,6 @@ import argparse
 import statistics
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +13,8 @@ import torch_boundcorr as bc
 from torch_boundcorr.support.dtypes import Array
 
 from . import stan
-from .data import answers, assays, bfi, strong_pairs
+from .data import FOR_STAN
 from .timing import set_up
-
-#: The rows, the lower bound, and how many chains each side runs.
-WORK: dict[str, tuple[Callable[[], Any], float, int]] = {
-    "`bfi`, all positive, dim 5": (lambda: bfi()[:200, :5], 0.0, 4),
-    "the same, dim 10": (lambda: bfi()[:200, :10], 0.0, 4),
-    "the same, dim 25": (lambda: bfi()[:200], 0.0, 2),
-    "`ad_data`, dim 50, above −0.3": (lambda: assays(50), -0.3, 2),
-    "`cells`, pairs near ±0.9, above −0.99, dim 10": (lambda: strong_pairs(10), -0.99, 4),
-    "the same `cells`, dim 25": (lambda: strong_pairs(25), -0.99, 2),
-    "`bfi`, 10 ordinal items, all positive": (lambda: answers(10, 200), 0.0, 2),
-    "the same, made binary": (lambda: answers(10, 200) >= 5, 0.0, 2),
-    "`ad_data`, dim 100, unrestricted": (lambda: assays(100), -1.0, 1),
-}
 
 
 def ours(rows: Array, **options: Any) -> stan.Result:
@@ -53,7 +39,7 @@ def theirs(rows: Array, lower: float, chains: int, seed: int, paper: Path | None
 
 
 def print_row(name: str, paper: Path | None) -> None:
-    load, lower, chains = WORK[name]
+    load, lower, chains = FOR_STAN[name]
     rows = np.asarray(load())
     options: Any = {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0, "chains": chains}
     with warnings.catch_warnings():
@@ -78,10 +64,10 @@ def print_row(name: str, paper: Path | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="*", default=range(len(WORK)), help="counted from 0")
+    parser.add_argument("--rows", type=int, nargs="*", default=range(len(FOR_STAN)), help="counted from 0")
     parser.add_argument("--paper", type=Path, help="the paper's LaTeX source, to time its appendix too")
     arguments = parser.parse_args()
     set_up()
     print("| data | `fit` | Stan | ratio | divergences | largest gap in means, sd |\n|---|---|---|---|---|---|")
     for row in arguments.rows:
-        print_row(list(WORK)[row], arguments.paper)
+        print_row(list(FOR_STAN)[row], arguments.paper)

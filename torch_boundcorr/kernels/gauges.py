@@ -30,7 +30,7 @@ def box_gauge(u: Array, plan: Any) -> tuple[float, int]:
 
 @helper
 def cone_gauge(u: Array, plan: Any, matrix: Array, scratch: Array, rows: Array, normal: Array) -> float:
-    """g. ``normal`` starts as zeros, and gets the v for which g = −vᵀ·spread(u)·v.
+    """g. ``normal`` gets the v for which g = −vᵀ·spread(u)·v.
 
     The square ``matrix`` and ``scratch`` are overwritten, and so are the four ``rows``.
     """
@@ -38,6 +38,8 @@ def cone_gauge(u: Array, plan: Any, matrix: Array, scratch: Array, rows: Array, 
     spread(u, plan.slot, plan.base, 0.0, matrix)
     congruence(whitener, matrix, scratch, matrix)
     g = -least_eigenpair(matrix, vector, rows)
+    for j in range(len(normal)):
+        normal[j] = 0.0
     for i in range(len(normal)):
         for j in range(len(normal)):
             normal[j] += vector[0, i] * whitener[i, j]

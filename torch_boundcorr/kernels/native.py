@@ -53,7 +53,7 @@ class Step(Bound):
 
 
 class Steps(NamedTuple):
-    """A function and its adjoint. Each fills in its last arrays, which must come as zeros.
+    """A function and its adjoint. Each fills in its last arrays, which must come as zeros, all but a map's tape.
 
     A map's input is x, and its outputs are the factor and the log-det. Its ``tape_size`` is that for one matrix.
     """

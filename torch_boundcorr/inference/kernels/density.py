@@ -53,11 +53,13 @@ def _density(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any
     u, u_grad, total = carray(u_at, size), carray(u_grad_at, size), carray(total_at, 1)
     point, grad = np.empty(size), np.zeros(size)
     call(parts.whiten, (u, point))
-    for k in range(size):
-        point[k] = parts.origin[k] + point[k] if k < num_whitened else u[k]
+    for k in range(num_whitened):
+        point[k] += parts.origin[k]
+    for k in range(np.uint64(num_whitened), np.uint64(size)):
+        point[k] = u[k]
 
-    squares, tape = np.zeros((4, dim, dim)), np.zeros(parts.tape_size)
-    factor, inverse, factor_grad, inner_grad = squares[0], squares[1], squares[2], squares[3]
+    squares, inverse, tape = np.zeros((3, dim, dim)), np.empty((dim, dim)), np.empty(parts.tape_size)
+    factor, factor_grad, inner_grad = squares[0], squares[1], squares[2]
     total[0] = 0.0
     call(parts.map, (point, factor, total, tape))
     if not math.isfinite(total[0]):
@@ -74,8 +76,9 @@ def _density(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any
             factor_grad[i, j] += pulled[i, j]
     call(parts.map_back, (point, tape, factor_grad, np.ones(1), grad))
     call(parts.whiten_back, (grad, u_grad))
+    for k in range(np.uint64(num_whitened), np.uint64(size)):
+        u_grad[k] = grad[k]
     magnitude = abs(total[0])
     for k in range(size):
-        u_grad[k] = u_grad[k] if k < num_whitened else grad[k]
         magnitude += abs(u_grad[k])
     return 0 if math.isfinite(magnitude) else OUTSIDE

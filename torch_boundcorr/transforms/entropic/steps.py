@@ -24,8 +24,7 @@ __all__ = ["map_steps"]
 def map_steps(plan: EntropicPlan, has_log_det: bool = True) -> Steps:
     """The log-det is most of the cost. Without it, the steps give 0 in its place."""
     arrays, dim, m = plan_arrays(Plan, plan), plan.structure.dim, plan.structure.num_free
-    tape_size = 4 * dim**2 + dim + m
-    return Steps(Step(_forward, (arrays, has_log_det)), Step(_backward, arrays), tape_size)
+    return Steps(Step(_forward, (arrays, has_log_det)), Step(_backward, arrays), _tape_size.py_func(dim, m))
 
 
 class _Tape(NamedTuple):
@@ -37,6 +36,11 @@ class _Tape(NamedTuple):
     #: The log-det's gradients.
     by_factor: Array
     by_x: Array
+
+
+@helper
+def _tape_size(dim: int, m: int) -> int:
+    return 4 * dim * dim + dim + m
 
 
 @helper
@@ -52,6 +56,7 @@ def _forward(constants: Any, arrays: Any, count: int) -> None:
     x = carray(arrays[0], (count, m))
     factor = carray(arrays[1], (count, dim, dim))
     log_det = carray(arrays[2], count)
+    fill(carray(arrays[3], (count, _tape_size(dim, m))), 0.0)
     tape = _tape_at(arrays[3], count, dim, m)
     solved = np.zeros(count, np.bool_)
     forward(x, factor, (tape.point, solved, tape.logs, tape.columns), np.empty((count, m)), plan)

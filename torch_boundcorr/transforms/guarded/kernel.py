@@ -30,7 +30,7 @@ def factor_and_log_det(plan: GuardedPlan, x: Tensor) -> Result:
     log_det, factor = np.empty(size), np.empty((size, dim, dim))
     # The factor, the shadow and its rows' lengths; the walk's derivatives; u; g, which is 0 outside the shell; v.
     tape = np.empty((size, 3, dim, dim)), np.empty((size, m, NUM_SLOPES))
-    saved = *tape, np.empty((size, m)), np.zeros(size), np.zeros((size, dim))
+    saved = *tape, np.empty((size, m)), np.empty(size), np.empty((size, dim))
     run(forward, work, (points, factor, log_det, saved), arrays)
     is_finite = np.isfinite(log_det)
 
@@ -70,6 +70,7 @@ def forward(x: Array, out: Array, log_det: Array, saved: Any, plan: Plan) -> Non
     c, lowered, rows = np.empty(m), np.empty(m), np.empty((4, dim))
     for b in range(len(x)):
         factor, scratch = squares[b, 0], out[b]
+        g[b] = 0.0
         if has_nan(x[b]):
             fill(out[b], math.nan)
             log_det[b] = g[b] = math.nan
