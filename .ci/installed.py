@@ -1,6 +1,7 @@
 """Check an install that has no extras, or with the argument "fast", one that has them."""
 
 import importlib.util
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +13,7 @@ from pyro.infer import NUTS
 import torch_boundcorr as bc
 
 assert Path(bc.__file__).is_relative_to(sys.prefix) and Path(bc.__file__).with_name("py.typed").exists()
+assert {path.name for path in Path(bc.__file__).with_name("mcmc").glob("*.cpp")} == {"bridge.cpp", "step_operator.cpp"}
 has_extra = sys.argv[1:] == ["fast"]
 assert (importlib.util.find_spec("numba") is not None) == has_extra
 
@@ -24,7 +26,9 @@ with warnings.catch_warnings(record=True) as caught:
 draws = mcmc.get_samples()["L"]
 assert prior.support.check(draws).all() and draws.std(0).max() > 0.01
 slower = [str(warning.message) for warning in caught if "slower" in str(warning.message)]
-assert not slower if has_extra else "'fast' extra" in slower[0], slower
+assert ("'fast' extra" in str(slower)) != has_extra, slower
+assert ("no C++ compiler" in str(slower)) == (os.environ.get("CXX") == "none"), slower
+assert "in Python" not in str(slower) and "differs" not in str(slower) and "failed" not in str(slower), slower
 
 rows = torch.randn(40, 2) + torch.randn(40, 1)
 with warnings.catch_warnings(record=True) as caught:
