@@ -1,3 +1,4 @@
+import importlib.util
 import os
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,8 @@ from structures import effort, run_python
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiled models stay with the checkout, and out of the user's own cache.
 os.environ.setdefault("TORCH_BOUNDCORR_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
+
+HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
 
 COMPILE = """
     import sys, torch, structures, torch_boundcorr as bc
@@ -36,6 +39,20 @@ def pytest_sessionstart(session):
     if getattr(session.config.option, "numprocesses", None) and not hasattr(session.config, "workerinput"):
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(partial(run_python, COMPILE), ["entropic radial guarded", "sequential"]))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Python 3.10 has no nutpie. A test that samples would then take minutes, so only those that name it do."""
+
+    def skip(*_):
+        pytest.skip("it samples, and nutpie is not installed")
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not HAS_NUTPIE and "nutpie" not in item.name:
+            patch.setattr("torch_boundcorr.inference.fitting._advise", skip)
+            patch.setattr("torch_boundcorr.mcmc.api._what_is_not_installed", skip)
+        return (yield)
 
 
 @pytest.fixture(autouse=True)

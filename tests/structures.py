@@ -8,11 +8,16 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import torch_boundcorr as bc
 
 DATA = Path(__file__).parent / "data"
+
+needs_recent_compiler = pytest.mark.skipif(
+    torch.__version__ < "2.5", reason="the README states this limit of torch 2.4"
+)
 
 MIXED = {"dim": 4, "lower": -0.1, "upper": 0.9, "fixed": {(3, 0): 0.2}, "groups": [[(1, 0), (3, 2)]]}
 

@@ -4,7 +4,7 @@ import io
 
 import pytest
 import torch
-from structures import MAPS, MIXED, run_python
+from structures import MAPS, MIXED, needs_recent_compiler, run_python
 from torch.distributions import biject_to, transform_to
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
@@ -82,6 +82,7 @@ def test_checkpoints_and_other_dispatch_modes_change_nothing(name):
 
 @pytest.mark.parametrize("registry", [transform_to, biject_to], ids=["transform_to", "biject_to"])
 @pytest.mark.thinned(2)
+@needs_recent_compiler
 def test_building_a_constraint_inside_compile(registry):
     def function(x, lower):
         prior = bc.BoundedLKJCholesky(3, 2.0, lower, upper=0.917)

@@ -107,6 +107,7 @@ def test_it_serves_without_the_extra_and_says_so_once(missing, monkeypatch, recw
     rows, state = simulated(30, 2), torch.get_rng_state()
     expected = free_of(bc.fit(rows, 0.0, seed=0))
     fitting._advise.cache_clear()
+    recwarn.clear()
     if missing == "nutpie":
         monkeypatch.setattr(by_nutpie, "core", lambda: None)
     else:

@@ -17,6 +17,7 @@ from torch_boundcorr.sampler import by_nutpie
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.skipif(by_nutpie.core() is None, reason="it samples, and nutpie is not installed")
 def test_first_fits_in_threads_and_then_in_a_fork_with_no_home(tmp_path):
     """A fork that used torch's pool of threads would hang, so the child first checks that it will not."""
     (tmp_path / "home").touch()  # permissions do not stop root, but a file in the way does

@@ -9,7 +9,7 @@ from pyro.contrib.autoname import scope
 from pyro.infer import NUTS
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
-from structures import effort
+from structures import effort, needs_recent_compiler
 from varied import TRACEABLE
 
 from torch_boundcorr import kernels
@@ -60,6 +60,7 @@ GROUPS = effort([["many_rows", "imputed", "gaussian_process", "ordinal"]], [[nam
 
 
 @pytest.mark.parametrize("names", GROUPS, ids=" ".join)
+@needs_recent_compiler
 def test_the_compiled_graph(names):
     def model():
         for name in names:

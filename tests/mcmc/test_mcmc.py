@@ -14,7 +14,7 @@ import torch
 from answers import GRID, assert_mean
 from pyro.infer import HMC, NUTS, Predictive
 from pyro.infer.autoguide import init_to_sample, init_to_value
-from structures import effort
+from structures import effort, needs_recent_compiler
 
 import torch_boundcorr as bc
 from torch_boundcorr import distributions
@@ -56,6 +56,7 @@ def slower(cause):
 
 
 @strict
+@needs_recent_compiler
 def test_a_compiled_model_from_its_first_run_to_its_cache(capfd):
     """One test, as it compiles. It is in float32."""
     torch.set_default_dtype(torch.float32)
@@ -113,6 +114,7 @@ def test_the_cache_is_private_capped_and_notices_damage(tmp_path, monkeypatch):
 
 
 @pytest.mark.long
+@needs_recent_compiler
 def test_two_processes_compile_at_once_and_a_damaged_entry_is_rebuilt(tmp_path):
     from concurrent.futures import ThreadPoolExecutor
 
