@@ -208,8 +208,10 @@ class Chooser:
 
     def _control(self, place: int) -> Control:
         is_categorical = str(getattr(self.records.contents.columns[place], "dtype", "")).startswith(("categ", "dict"))
+        if is_categorical:
+            return self._levels(place)
         column = self._read(place)
-        if is_categorical or column.kind is not Kind.NUMBERS:
+        if column.kind is not Kind.NUMBERS:
             return self._levels(place)
         column = self._readable_part(column, place)
         self._look_at(column, is_named=True)
