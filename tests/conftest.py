@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from collections import Counter
@@ -39,6 +40,11 @@ def pytest_sessionstart(session):
     if getattr(session.config.option, "numprocesses", None) and not hasattr(session.config, "workerinput"):
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(partial(run_python, COMPILE), ["entropic radial guarded", "sequential"]))
+
+
+def pytest_collection_finish():
+    """Spare each later collection of garbage a walk over all that the tests import."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -46,6 +46,7 @@ def test_every_recipe_is_held_here():
     assert len(RECIPES) == 13
 
 
+@pytest.mark.long
 def test_bayes_factors_agree_with_importance_sampling():
     found, rng = run(0, until=effort("log_bayes_factors =", None)), np.random.default_rng(0)
 
@@ -93,6 +94,7 @@ def test_the_regression_recovers_the_simulated_correlations():
     )
 
 
+@pytest.mark.long
 def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
     found = run(4)
     rows = found["chain"].double().numpy()
@@ -105,6 +107,7 @@ def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
     assert_allclose(found["partial_correlations"].mean(0), expected, atol=0.02)
 
 
+@pytest.mark.long
 def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
     found = run(1, 5)
     kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
@@ -158,6 +161,7 @@ def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
     assert_near(found["growth_mcmc"], "L", as_correlations(covariance))
 
 
+@pytest.mark.long
 def test_two_levels_agree_with_the_analysis_of_variance():
     found = run(10)
     work = found["work"].double().numpy().reshape(200, 4, 2)
@@ -167,6 +171,7 @@ def test_two_levels_agree_with_the_analysis_of_variance():
     assert_near(found["levels_mcmc"], "between", as_correlations(np.cov(work.mean(1).T) - within / 4))
 
 
+@pytest.mark.long
 def test_student_errors_agree_with_the_em_algorithm():
     found = run(11)
     design, rows = np.column_stack([np.ones(400), found["market"]]), found["indices"].double().numpy()

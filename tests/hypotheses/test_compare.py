@@ -111,6 +111,7 @@ def test_a_very_strong_result_is_finite():
     assert row.log_bayes_factor < -1000 and row.bayes_factor > 0 and row.probability > 0
 
 
+@pytest.mark.long
 def test_an_order_of_ten():
     """Data that leave no doubt make the factor the inverse of the prior's share, which is near 1/10!."""
     values = np.linspace(0.5, 0.05, 10)

@@ -156,6 +156,7 @@ def test_a_probit_with_a_control_agrees_with_importance_sampling():
     assert_mean(draws, weights @ r, np.sqrt(weights**2 @ (r - weights @ r) ** 2))
 
 
+@pytest.mark.long
 def test_many_people_with_gaps_and_a_level_that_a_variable_never_has():
     frame = repeated(effort(2000, 100_000))
     frame["site"] = np.random.default_rng(0).choice(["x", "y", "z"], len(frame))

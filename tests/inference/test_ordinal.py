@@ -32,6 +32,7 @@ def probit(answers):
     bc.observe_ordinal("y", answers, pyro.sample("L", bc.BoundedLKJCholesky(3, lower=0.0)), 0.0)
 
 
+@pytest.mark.long
 def test_nuts_finds_the_reference_means():
     mcmc = MCMC(NUTS(probit, max_tree_depth=effort(3, 6)), effort(60, 1500), effort(40, 300), disable_progbar=True)
     mcmc.run(torch.tensor(PATTERNS.repeat(COUNTS, 0)))

@@ -163,6 +163,7 @@ def test_an_install_with_nowhere_to_cache_still_works(probe, tmp_path):
     assert float(probe(**places).stdout) == 1 and not list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.long
 def test_a_full_disk_costs_only_the_cache(probe, tmp_path):
     limit = "import resource, signal\nsignal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
     limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"

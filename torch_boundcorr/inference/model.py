@@ -176,7 +176,8 @@ class Model:
             if data.clusters is not None:
                 terms.append((cluster_term, (data.clusters, data.summary.is_missing)))
         elif data.count:
-            root = np.linalg.qr(data.summary.rows, mode="r").T.copy()
+            _, triangle = np.linalg.qr(data.summary.rows)
+            root = triangle.T.copy()
             terms.append((normal_term, (root, data.summary.counts.sum())))
         num_margins = sum(self.sizes) - self.sizes.x
         return [Step(term, (constants, num_margins)) for term, constants in terms]
