@@ -27,8 +27,10 @@ draws = mcmc.get_samples()["L"]
 assert prior.support.check(draws).all() and draws.std(0).max() > 0.01
 slower = [str(warning.message) for warning in caught if "slower" in str(warning.message)]
 assert ("'fast' extra" in str(slower)) != has_extra, slower
-assert ("no C++ compiler" in str(slower)) == (os.environ.get("CXX") == "none"), slower
-assert "in Python" not in str(slower) and "differs" not in str(slower) and "failed" not in str(slower), slower
+if os.environ.get("CXX") == "none":
+    assert len(slower) == 1 and "runs uncompiled, as no C++ compiler" in slower[0], slower
+else:
+    assert not slower, slower
 
 rows = torch.randn(40, 2) + torch.randn(40, 1)
 with warnings.catch_warnings(record=True) as caught:

@@ -131,7 +131,7 @@ def test_an_interrupt_stops_it(posterior, request, monkeypatch):
     monkeypatch.setattr("torch_boundcorr.support.progress._Forecast.update", interrupt_at_the_first_draws)
     with pytest.raises(KeyboardInterrupt):
         bc.fit(simulated(60, 8), 0.0, draws=1_000_000)
-    assert sum(counts) < 4_000_000
+    assert sum(counts) < 1_000_000
 
 
 def test_a_posterior_prints_plots_and_goes_to_arviz(posterior):
