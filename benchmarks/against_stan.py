@@ -13,7 +13,7 @@ import torch_boundcorr as bc
 from torch_boundcorr.support.dtypes import Array
 
 from . import stan
-from .data import FOR_STAN
+from .data import FOR_STAN, as_for_stan
 from .timing import set_up
 
 
@@ -39,9 +39,8 @@ def theirs(rows: Array, lower: float, chains: int, seed: int, paper: Path | None
 
 
 def print_row(name: str, paper: Path | None) -> None:
-    load, lower, chains = FOR_STAN[name]
-    rows = np.asarray(load())
-    options: Any = {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0, "chains": chains}
+    options, rows = as_for_stan(name)
+    lower, chains = options["lower"], options["chains"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         bc.fit(rows[:, :4], **options, draws=4)  # loads the kernels

@@ -126,3 +126,10 @@ FOR_STAN: dict[str, tuple[Callable[[], Any], float, int]] = {
     "the same, made binary": (lambda: answers(10, 200) >= 5, 0.0, 2),
     "`ad_data`, dim 100, unrestricted": (lambda: assays(100), -1.0, 1),
 }
+
+
+def as_for_stan(name: str) -> tuple[dict[str, Any], Any]:
+    """The arguments under which `fit` has the model of Stan's programs, and the rows."""
+    load, lower, chains = FOR_STAN[name]
+    rows = np.asarray(load())
+    return {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0, "chains": chains}, rows

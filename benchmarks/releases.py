@@ -20,18 +20,11 @@ import numpy as np
 
 import torch_boundcorr as bc
 
-from .data import FOR_STAN, POSTERIORS, assays, bfi, items, like_bfi, pig_weights
+from .data import FOR_STAN, POSTERIORS, as_for_stan, assays, bfi, items, like_bfi, pig_weights
 
 HERE = Path(__file__).parents[1]
 # A quick fit is repeated with other seeds until it has taken this long.
 ENOUGH_SECONDS = 4.0
-
-
-def as_for_stan(name: str) -> tuple[dict[str, Any], Any]:
-    load, lower, chains = FOR_STAN[name]
-    rows = np.asarray(load())
-    return {"lower": lower, "ordinal": rows.dtype.kind != "f", "concentration": 1.0, "chains": chains}, rows
-
 
 #: The arguments of `fit`, and its data.
 CASES: dict[str, Callable[[], tuple[dict[str, Any], Any]]] = {

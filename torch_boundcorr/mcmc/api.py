@@ -144,9 +144,11 @@ class MCMC(pyro.infer.MCMC):
         for route in routes(target, starts, obstacles):
             self._say(obstacles)
             chains = run_nuts(route.density, starts, settings, task, is_quiet=self._arguments["disable_progbar"])
+            if route.is_pyros_own:
+                break
             draws = list(chains.whole_draws.reshape(-1, target.size))
-            is_sound = route.is_pyros_own or route.agrees(target, checks_at(target, draws))
-            if is_sound and (not chains.diverging.any() or route.has_no_holes(target, draws)):
+            agrees = route.agrees(target, checks_at(target, draws))
+            if agrees and (not chains.diverging.any() or route.has_no_holes(target, draws)):
                 break
         return chains
 

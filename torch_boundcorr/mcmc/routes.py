@@ -78,8 +78,6 @@ class Route:
 
     def has_no_holes(self, target: Target, draws: Sequence[Array]) -> bool:
         """Whether Pyro too turns back where it did. Running Pyro there also lets the model warn, or raise its error."""
-        if self.is_pyros_own:
-            return True
         floor = min(self.density(draw)[0] for draw in draws) - _NEGLIGIBLE
         return all(target.pyro_density(point)[0] < floor for point in self.outside if np.isfinite(point).all())
 

@@ -45,8 +45,9 @@ class _Tape(NamedTuple):
     upper_row: Array
     #: By correlation: √(1 − p²), if nothing restricts its share p.
     free_shrink: Array
-    #: The log-det, and 1 if the walk got past every dead end.
-    outcome: Array
+    #: Arrays of one: the log-det, and 1 if the walk got past every dead end.
+    log_det: Array
+    is_alive: Array
 
 
 @helper
@@ -70,7 +71,8 @@ def tape_in(numbers: Array, dim: int, m: int) -> _Tape:
         lower_row=free[4],
         upper_row=free[5],
         free_shrink=free[6],
-        outcome=numbers[-2:],
+        log_det=numbers[-2:-1],
+        is_alive=numbers[-1:],
     )
 
 
@@ -96,7 +98,7 @@ def backward(x: Array, factor_grad: Array, log_det_grad: Array, x_grad: Array, p
 @helper
 def record(x: Array, plan: Plan, tape: _Tape) -> float:
     """Fill in the tape, and return the log-det."""
-    tape.outcome[1] = 0.0
+    tape.is_alive[0] = 0.0
     if has_nan(x):
         fill(tape.factor, math.nan)
         return math.nan
@@ -107,17 +109,18 @@ def record(x: Array, plan: Plan, tape: _Tape) -> float:
         copy(plan.outsider, tape.factor)
         return -math.inf
     log_det += walked_log_det + _fill_free_columns(plan, tape)
-    tape.outcome[0], tape.outcome[1] = log_det, 1.0
+    tape.log_det[0] = log_det
+    tape.is_alive[0] = 1.0
     return log_det
 
 
 @helper
 def replay(x: Array, plan: Plan, tape: _Tape, factor_grad: Array, log_det_grad: float, x_grad: Array) -> None:
     """The adjoint of `record`. ``x_grad`` must come as zeros, and ``factor_grad`` is overwritten."""
-    log_det, is_alive, rise, fall = tape.outcome[0], tape.outcome[1], tape.rise, tape.fall
-    if not is_alive:
+    if not tape.is_alive[0]:
         return
-    weight = log_det_grad if math.isfinite(log_det) else 0.0
+    rise, fall = tape.rise, tape.fall
+    weight = log_det_grad if math.isfinite(tape.log_det[0]) else 0.0
     length_grad, rise_grad = np.zeros(len(factor_grad)), np.zeros(len(x))
     _free_columns_back(plan, tape, factor_grad, weight, length_grad, x_grad)
     _walk_back(plan, tape, factor_grad, weight, length_grad, rise_grad)
@@ -153,7 +156,8 @@ def _walk(plan: Plan, tape: _Tape) -> tuple[bool, float]:
     """Fill the columns up to the last restricted one. Return whether they have no dead end, and their log-det."""
     slot, base, counts = plan.slot, plan.base, plan.counts
     deciding_row, deciding_column = plan.deciding_row, plan.deciding_column
-    factor, length, lows, highs, rise, fall, lower, upper, lower_row, upper_row, _, _ = tape
+    factor, length, lows, highs, rise, fall = tape.factor, tape.length, tape.low, tape.high, tape.rise, tape.fall
+    lower, upper, lower_row, upper_row = tape.lower, tape.upper, tape.lower_row, tape.upper_row
     dim, m = len(factor), len(plan.lower)
     implied = np.empty(dim)
     log_det, product = 0.0, 1.0  # factors gather in a product, so that one log serves for many
@@ -244,7 +248,8 @@ def _free_columns_back(plan: Plan, tape: _Tape, grad: Array, weight: float, leng
 def _walk_back(plan: Plan, tape: _Tape, grad: Array, weight: float, length_grad: Array, rise_grad: Array) -> None:
     """Add the gradient of σ(x) into ``rise_grad``. ``weight`` is that of the log-det."""
     slot, counts, deciding_row, deciding_column = plan.slot, plan.counts, plan.deciding_row, plan.deciding_column
-    factor, length, lows, highs, rise, fall, lower, upper, lower_row, upper_row, _, _ = tape
+    factor, length, lows, highs, rise, fall = tape.factor, tape.length, tape.low, tape.high, tape.rise, tape.fall
+    lower, upper, lower_row, upper_row = tape.lower, tape.upper, tape.lower_row, tape.upper_row
     dim, m = len(factor), len(rise_grad)
     by_row, by_tie = np.empty((2, dim)), np.zeros((3, m if plan.num_columns else 0))
     implied_grad, reach_grad = by_row[0], by_row[1]
