@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,3 +98,36 @@ WORK = {
     "probit": Work(probit, lambda: people(5, is_binary=True), 5, 0.0),
     "wide": Work(wide, lambda: people(25), 25, -0.2),
 }
+
+
+def process(times: Tensor, y: Tensor) -> None:
+    length, height, noise = pyro.sample("sizes", dist.LogNormal(torch.zeros(3), 1.0).to_event(1))
+    kernel = height * (-((times[:, None] - times) / length).square() / 2).exp() + noise * torch.eye(len(y))
+    pyro.sample("y", dist.MultivariateNormal(torch.zeros(len(y)), kernel), obs=y)
+
+
+def line(x: Tensor, y: Tensor) -> None:
+    slopes = pyro.sample("slopes", dist.Normal(torch.zeros(x.shape[1]), 5.0).to_event(1))
+    noise = pyro.sample("noise", dist.HalfNormal(5.0))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(x @ slopes, noise), obs=y)
+
+
+def state_space(y: Tensor) -> None:
+    """A Python loop with two sites at each step."""
+    memory = pyro.sample("memory", dist.Uniform(-1.0, 1.0))
+    state = torch.zeros(())
+    for step in pyro.markov(range(len(y))):
+        state = pyro.sample(f"state_{step}", dist.Normal(memory * state, 1.0))
+        pyro.sample(f"y_{step}", dist.Normal(state, 0.5), obs=y[step])
+
+
+def large_models() -> dict[str, Callable[[], None]]:
+    """Return two models of simulated data, in which the arithmetic outweighs the calls."""
+    generator = torch.Generator().manual_seed(0)
+    times, x = torch.linspace(0, 20, 300), torch.randn(10**6, 3, generator=generator)
+    noise = torch.randn(10**6, generator=generator)
+    return {
+        "a GP on 300 points": partial(process, times, times.sin() + 0.3 * noise[:300]),
+        "a million rows": partial(line, x, x.sum(1) + noise),
+    }

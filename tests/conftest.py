@@ -4,15 +4,12 @@ import os
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
 from structures import effort, run_python
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiled models stay with the checkout, and out of the user's own cache.
-os.environ.setdefault("TORCH_BOUNDCORR_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
 
 HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
 
@@ -57,7 +54,7 @@ def pytest_runtest_protocol(item):
     with pytest.MonkeyPatch.context() as patch:
         if not HAS_NUTPIE and "nutpie" not in item.name:
             patch.setattr("torch_boundcorr.inference.fitting._advise", skip)
-            patch.setattr("torch_boundcorr.mcmc.api._what_is_not_installed", skip)
+            patch.setattr("torch_boundcorr.tracing.sampling._what_is_not_installed", skip)
         return (yield)
 
 
@@ -86,21 +83,12 @@ def fresh_pyro():
 
 
 @pytest.fixture
-def uncompiled(monkeypatch):
-    """Compiling a model takes half a minute, so most tests of `bc.MCMC` run its graph in Python, with no warning."""
-    from torch_boundcorr.mcmc import routes
-
-    monkeypatch.setattr(routes, "native_density", routes._GraphDensity)
-
-
-@pytest.fixture
-def short_chains(request, monkeypatch):
-    """For the manual's examples. The quick form compiles nothing, and has one short chain."""
+def short_chains(monkeypatch):
+    """The quick form of the manual's examples has two short chains."""
     import torch_boundcorr as bc
 
     if effort(True, False):
-        request.getfixturevalue("uncompiled")
-        monkeypatch.setattr(bc, "MCMC", lambda kernel, *_, mcmc=bc.MCMC, **__: mcmc(kernel, 100, warmup_steps=100))
+        monkeypatch.setattr(bc, "MCMC", lambda kernel, *_, mcmc=bc.MCMC, **__: mcmc(kernel, 200, 250, num_chains=2))
 
 
 def pytest_collection_modifyitems(config, items):

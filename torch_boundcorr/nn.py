@@ -15,11 +15,12 @@ from .support.dtypes import result_dtype
 from .support.formats import FORMAT, require_known_format
 from .support.internals import before_loading
 from .support.messages import warn
-from .transforms import METHODS
+from .transforms import MAPS
+from .transforms.choices import METHODS
 
 __all__ = ["CorrCholeskyParametrization", "CorrelationHead", "CovarianceHead"]
 
-_MAPS = {method: maps[2] for method, maps in METHODS.items() if maps[2] is not None}
+_MAPS = {method: MAPS[uses.network] for method, uses in METHODS.items() if uses.network is not None}
 _MIN_SCALE = 1e-6
 
 

@@ -1,11 +1,10 @@
-"""Which map and settings suit a model, and what to try next if its chains diverge."""
+"""The runs that `fit` tries in turn, each a map and a step size, for as long as its chains diverge."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..structure import Structure
-from ..transforms.registry import is_entropic_affordable, is_free_of_dead_ends
+from ..transforms.choices import methods_for_fit
 from .model import Model
 
 __all__ = ["Attempt", "attempts_for"]
@@ -26,26 +25,15 @@ def attempts_for(model: Model) -> list[Attempt]:
     # A large, well informed posterior is nearly normal, and longer steps save it a doubling of its trajectories.
     is_nearly_normal = structure.dim > 30 and model.is_well_informed
     first_steps = _LONG_STEPS if is_nearly_normal else _USUAL_STEPS
-    if _has_no_dead_end(structure):
+    methods = methods_for_fit(structure, _reaches_singular(model), _is_collinear(model))
+    if methods == ["entropic"]:
+        rates = [_USUAL_STEPS, _SHORT_STEPS] + [_TINY_STEPS] * (structure.num_free <= _CHEAP)
+        return [Attempt("entropic", rate) for rate in rates]
+    if methods == ["sequential"]:
         return [Attempt("sequential", first_steps), Attempt("sequential", _SHORT_STEPS)]
-    if is_entropic_affordable(structure) and _reaches_singular(model):
-        attempts = [Attempt("entropic", _USUAL_STEPS), Attempt("entropic", _SHORT_STEPS)]
-        if structure.num_free <= _CHEAP:
-            attempts.append(Attempt("entropic", _TINY_STEPS))
-        return attempts
-    attempts = [Attempt("sequential", _USUAL_STEPS)] if _is_collinear(model) else []
-    attempts.append(Attempt("guarded", first_steps))
-    if is_entropic_affordable(structure):
-        return [*attempts, Attempt("entropic", _SHORTER_STEPS)]
-    return [*attempts, Attempt("guarded", _SHORT_STEPS)]
-
-
-def _has_no_dead_end(structure: Structure) -> bool:
-    """For the sequential map. Known zeros that part the variables into free blocks make none either."""
-    is_linked = ~structure.known | (structure.base != 0)
-    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all()
-    are_free_blocks = are_blocks and not structure.restricted[is_linked].any()
-    return bool(are_free_blocks or is_free_of_dead_ends(structure) or not structure.num_free)
+    rate_of = {"sequential": _USUAL_STEPS, "guarded": first_steps, "entropic": _SHORTER_STEPS}
+    attempts = [Attempt(method, rate_of[method]) for method in methods]
+    return attempts if "entropic" in methods else [*attempts, Attempt("guarded", _SHORT_STEPS)]
 
 
 def _reaches_singular(model: Model) -> bool:

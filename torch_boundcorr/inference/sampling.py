@@ -82,7 +82,7 @@ def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task
 
 def _would_only_take_longer(run: Run) -> bool:
     """Smaller steps do not help where the rows are fewer than the variables."""
-    return bool(0 < run.model.rows <= run.model.data.dim and run.chains.steps.mean() > 50)
+    return bool(0 < run.model.rows <= run.model.data.dim and run.chains.leapfrogs.mean() > 50)
 
 
 def _settings(model: Model, draws: int, acceptance: float, rng: np.random.Generator) -> Settings:
@@ -94,6 +94,7 @@ def _settings(model: Model, draws: int, acceptance: float, rng: np.random.Genera
         kept=np.arange(model.size),
         acceptance=acceptance,
         depth=_depth(model, is_whitened and acceptance <= 0.8),
+        is_whitened=True,
     )
 
 

@@ -56,7 +56,7 @@ class Whitening(NamedTuple):
     @classmethod
     def about(cls, point: Array) -> "Whitening":
         """A shift alone."""
-        return cls(point.copy(), AxisMetric(np.ones(len(point)), np.zeros((0, len(point)), np.float32), np.zeros(0)))
+        return cls(point.copy(), AxisMetric.scaling(np.ones(len(point))))
 
     def __call__(self, u: Array) -> Array:
         return self.origin + self.metric.apply(torch.from_numpy(u)).numpy()

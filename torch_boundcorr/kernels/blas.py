@@ -14,9 +14,21 @@ from numba.extending import get_cython_function_address, intrinsic
 from ..support.dtypes import Array
 from .compiler import helper
 
-__all__ = ["add_gram", "factorise", "invert_in_place", "lower_times", "product", "times_lower"]
+__all__ = [
+    "add_gram",
+    "diagonalise",
+    "factorise",
+    "invert_in_place",
+    "lower_times",
+    "lu_factor",
+    "lu_solve",
+    "product",
+    "solve_triangular",
+    "times_lower",
+]
 
 _LEFT, _RIGHT, _UPPER, _PLAIN, _TRANSPOSED = map(ord, "LRUNT")
+_LOWER, _UNIT_DIAGONAL, _ANY_DIAGONAL, _WITH_VECTORS = map(ord, "LUNV")
 
 
 def _routine(library: str, name: str) -> Any:
@@ -40,7 +52,9 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(lambda _, arguments: (types.none(arguments), write))
 
 
-_gemm = _routine("blas", "dgemm")
+_gemm, _trsm = _routine("blas", "dgemm"), _routine("blas", "dtrsm")
+_syevd = _routine("lapack", "dsyevd")
+_getrf, _getrs = _routine("lapack", "dgetrf"), _routine("lapack", "dgetrs")
 _trmm, _syrk = _routine("blas", "dtrmm"), _routine("blas", "dsyrk")
 _potrf, _trtri = _routine("lapack", "dpotrf"), _routine("lapack", "dtrtri")
 
@@ -87,3 +101,43 @@ def factorise(matrix: Array) -> bool:
 @helper
 def invert_in_place(lower: Array) -> None:
     _trtri((_UPPER, _PLAIN, len(lower), lower, len(lower), np.empty(1, np.int32)))
+
+
+@helper
+def solve_triangular(triangle: Array, is_upper: bool, is_transposed: bool, has_unit_diagonal: bool, right: Array) -> None:
+    """right = triangle⁻¹ @ right, or triangle⁻ᵀ @ right. ``is_upper`` describes the triangle as it is stored."""
+    height, width = right.shape
+    half = _LOWER if is_upper else _UPPER
+    turn = _TRANSPOSED if is_transposed else _PLAIN
+    diagonal = _UNIT_DIAGONAL if has_unit_diagonal else _ANY_DIAGONAL
+    _trsm((_RIGHT, half, turn, diagonal, width, height, 1.0, triangle, height, right, width))
+
+
+@helper
+def lu_factor(matrix: Array, pivots: Array) -> int:
+    """Turn a column-major matrix into its LU factors, and return LAPACK's error code."""
+    failure = np.empty(1, np.int32)
+    _getrf((len(matrix), len(matrix), matrix, len(matrix), pivots, failure))
+    return failure[0]
+
+
+@helper
+def lu_solve(factors: Array, pivots: Array, is_transposed: bool, right: Array) -> None:
+    """Overwrite column-major right-hand sides with their solutions, given the results of `lu_factor`."""
+    width, dim = right.shape
+    turn = _TRANSPOSED if is_transposed else _PLAIN
+    _getrs((turn, dim, width, factors, dim, pivots, right, dim, np.empty(1, np.int32)))
+
+
+@helper
+def diagonalise(matrix: Array, eigenvalues: Array) -> bool:
+    """Turn a symmetric matrix's lower triangle into its eigenvectors, as rows, and say whether that succeeded."""
+    dim = len(matrix)
+    for i in range(dim):
+        for j in range(i + 1):
+            if not np.isfinite(matrix[i, j]):  # LAPACK would print a complaint
+                return False
+    work, whole_work = np.empty(1 + 6 * dim + 2 * dim * dim), np.empty(3 + 5 * dim, np.int32)
+    failure = np.empty(1, np.int32)
+    _syevd((_WITH_VECTORS, _UPPER, dim, matrix, dim, eigenvalues, work, len(work), whole_work, len(whole_work), failure))
+    return failure[0] == 0

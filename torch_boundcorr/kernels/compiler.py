@@ -1,21 +1,18 @@
-"""Compile lazily, cache on disk, and spread a batch over threads."""
+"""Compile kernels lazily with Numba, and spread a batch over threads."""
 
-import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cache, partial
-from pathlib import Path
-from types import ModuleType
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numba
 import torch
-from numba.core import caching, event
-from numba.core.ccallback import CFunc
+from numba.core import event
 
 from ..support.progress import notice
 from ..support.threads import blas_limit
+from .caching import cached, uncompiled_c_function
 
 __all__ = ["c_function", "entry_point", "helper", "inlined", "kernel", "merged", "run"]
 
@@ -46,45 +43,16 @@ def merged(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """For functions that Python calls. Their helpers are in this folder, their own, or that of a module beside them."""
-    return _cached(_jit(no_cfunc_wrapper=True)(_versioned(function)), function)
+    """Mark a function that Python calls. It is compiled on its first call, and cached on disk."""
+    return cached(_jit(no_cfunc_wrapper=True)(function), function)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
-    """The function, compiled now for C to call at its ``address``. Its helpers are placed as a kernel's are."""
-    options = {"error_model": "numpy", "fastmath": _FAST_MATH}
-    compiled = CFunc(_versioned(function), (signature.args, signature.return_type), {}, options)
+    """Compile a function now, or load it from the cache, for C to call at its ``address``."""
+    compiled = uncompiled_c_function(function, signature, {"error_model": "numpy", "fastmath": _FAST_MATH})
     with event.install_listener("numba:compile", _Notice()):
-        _cached(compiled, function).compile()
+        cached(compiled, function).compile()
     return compiled
-
-
-@cache
-def _versioned(function: Any) -> Any:
-    """Numba notices a change in the function's own file alone, but it names its cache files after the function."""
-    modules = [value for value in function.__globals__.values() if isinstance(value, ModuleType)]
-    files = [module.__file__ for module in modules if module.__name__.startswith("torch_boundcorr.")]
-    folders = {Path(str(file)).parent for file in (__file__, function.__code__.co_filename, *files)}
-    function.__qualname__ += "_" + _digest(*sorted(folders))
-    return function
-
-
-def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
-    with suppress(RuntimeError, OSError):  # neither the install folder nor the user's cache folder is writable
-        compiled._cache = _Cache(function)
-    return compiled
-
-
-class _Cache(caching.FunctionCache):
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):  # as on a full disk
-            super().save_overload(*arguments)
-
-
-@cache
-def _digest(*folders: Path) -> str:
-    sources = [path for folder in folders for path in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
 def _blas_threads(work: int, threads: int) -> AbstractContextManager[Any]:

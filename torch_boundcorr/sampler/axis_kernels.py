@@ -1,4 +1,4 @@
-"""An `AxisMetric` and its transpose as steps, and a compiled density in its coordinates. This needs Numba."""
+"""An `AxisMetric` and its transpose as steps, and a way to bind a compiled density. This needs Numba."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ import numpy as np
 from numba import carray, types
 
 from ..kernels.compiler import helper
-from ..kernels.native import DOUBLES, Bound, Link, Step, call, call_density, unpack
+from ..kernels.native import DOUBLES, Bound, Step, unpack
 from ..support.dtypes import Array
 from .chains import NativeDensity
 from .metrics import AxisMetric
 
-__all__ = ["axis_steps", "bound_density", "whitened_density"]
+__all__ = ["axis_steps", "bound_density"]
 
 
 def axis_steps(metric: AxisMetric) -> tuple[Step, Step]:
@@ -22,21 +22,6 @@ def bound_density(function: Any, constants: Any, owner: Any) -> NativeDensity:
     """For a function with the arguments of `chains.DENSITY_IN_C`."""
     bound = Bound(function, constants, lambda pointer: types.intc(types.intp, DOUBLES, DOUBLES, DOUBLES, pointer))
     return NativeDensity(*bound.link, owner=(bound, owner))
-
-
-def whitened_density(density: NativeDensity, metric: AxisMetric) -> NativeDensity:
-    forward, backward = axis_steps(metric)
-    links = Link(density.function, density.constants), forward.link, backward.link
-    return bound_density(_whitened, links, owner=(density, forward, backward))
-
-
-def _whitened(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any) -> int:
-    density, forward, backward = unpack(constants)
-    point, grad = np.empty(size), np.zeros(size)
-    call(forward, (carray(u_at, size), point))
-    status = call_density(density, size, (point, grad, carray(total_at, 1)))
-    call(backward, (grad, carray(u_grad_at, size)))
-    return status
 
 
 @helper

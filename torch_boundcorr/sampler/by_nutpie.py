@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from .. import kernels
 from ..support.dtypes import Array
 from ..support.threads import usable_cores
 from .chains import DENSITY_IN_C, OUTSIDE, Chains, Density, Log, NativeDensity, Settings
+from .moving import Frame
 
 __all__ = ["core", "run_chains"]
 
@@ -41,8 +42,8 @@ def core() -> Any:
 def _tried_core() -> Any:
     try:
         module = _load_core()
-        trial = _Chain(module, lambda u: (-u @ u / 2, -u), 1, Settings(1, 2, 0, np.arange(1)), threading.Event())
-        trial.run(np.ones(1), seed=0)
+        trial = _Chain(module, lambda u: (-u @ u / 2, -u), np.ones(1), Settings(1, 2, 0, np.arange(1)), threading.Event())
+        trial.run(seed=0)
     except (ImportError, AttributeError, TypeError, ValueError, KeyError):
         return None
     return module
@@ -61,14 +62,14 @@ def _load_core() -> Any:
 
 
 def run_chains(
-    density: Density, starts: list[tuple[Array, int]], settings: Settings, tick: Callable[..., Any]
+    density: Density, starts: list[tuple[Array | Frame, int]], settings: Settings, tick: Callable[..., Any]
 ) -> list[Chains]:
     """Each start comes with its chain's seed. A density in Python has one chain at a time."""
     stop = threading.Event()
-    chains = [_Chain(core(), density, len(start), settings, stop) for start, _ in starts]
+    chains = [_Chain(core(), density, start, settings, stop) for start, _ in starts]
     with ThreadPoolExecutor(usable_cores() if isinstance(density, NativeDensity) else 1) as pool:
         try:
-            runs = [pool.submit(chain.run, *start) for chain, start in zip(chains, starts, strict=True)]
+            runs = [pool.submit(chain.run, seed) for chain, (_, seed) in zip(chains, starts, strict=True)]
             shown, pending = 0, set(runs)
             while pending:
                 finished, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
@@ -85,16 +86,20 @@ def run_chains(
 class _Chain:
     """One chain has a sampler of its own, as nutpie's would not say which chain a start or a draw belongs to."""
 
-    def __init__(self, core: Any, density: Density, size: int, settings: Settings, stop: threading.Event) -> None:
+    def __init__(
+        self, core: Any, density: Density, start: Array | Frame, settings: Settings, stop: threading.Event
+    ) -> None:
         self.core, self.density, self.settings, self.stop = core, density, settings, stop
+        self.frame = start if isinstance(start, Frame) else None
+        self.start = np.zeros(len(start.origin)) if isinstance(start, Frame) else start
         #: Draws go straight into it, so nutpie stores neither them nor the warm-up.
-        self.log = Log.empty(settings, size)
+        self.log = Log.empty(settings, len(self.start))
         self.error: BaseException | None = None
 
-    def run(self, start: Array, seed: int) -> Chains:
+    def run(self, seed: int) -> Chains:
         if self.stop.is_set():
             raise InterruptedError
-        sampler = self._start_sampler(start, seed)
+        sampler = self._start_sampler(seed)
         try:
             while not self._has_finished(sampler):
                 if self.stop.is_set() or self.error is not None:
@@ -106,11 +111,22 @@ class _Chain:
         if self.error is not None:
             raise self.error
         _, (statistics,) = sampler.take_results().get_arrow_trace()
-        diverging, steps, places = (
-            np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
-            for name in ("diverging", "n_steps", "index_in_trajectory")
+
+        def column(name: str) -> Array:
+            return np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
+
+        return Chains(
+            points=self.log.points,
+            diverging=column("diverging"),
+            leapfrogs=column("n_steps"),
+            moved=column("index_in_trajectory") != 0,
+            whole_draws=self.log.whole_draws,
+            rejected=self.log.rejected,
+            log_densities=column("logp"),
+            energies=column("energy"),
+            acceptances=column("mean_tree_accept"),
+            step_sizes=column("step_size"),
         )
-        return Chains(self.log.points, diverging, steps, moved=places != 0, whole_draws=self.log.whole_draws)
 
     @staticmethod
     def _has_finished(sampler: Any) -> bool:
@@ -120,11 +136,24 @@ class _Chain:
             return False
         return True
 
-    def _start_sampler(self, start: Array, seed: int) -> Any:
-        core, density, size = self.core, self.density, len(start)
+    def _native_density(self) -> NativeDensity:
+        """Return the density that nutpie calls, which is in this chain's own coordinates if it has any."""
+        density, frame = self.density, self.frame
         if not isinstance(density, NativeDensity):
-            callback = DENSITY_IN_C(self._evaluate)
-            density = NativeDensity(_address(callback), 0, callback)
+            logged: Density = partial(self.log.evaluate, density)
+            callback = DENSITY_IN_C(partial(self._evaluate, partial(frame.density_at, logged) if frame else logged))
+            return NativeDensity(_address(callback), 0, callback)
+        density = density if density.renew is None else density.renew()
+        if frame is None:
+            return density
+        from .keeping import framed_density
+
+        callback = DENSITY_IN_C(partial(self._evaluate, partial(self.log.evaluate, density.in_python or density)))
+        framed = framed_density(density, _address(callback), frame, self.log)
+        return NativeDensity(framed.function, framed.constants, (framed, callback))
+
+    def _start_sampler(self, seed: int) -> Any:
+        core, density, start, size = self.core, self._native_density(), self.start, len(self.start)
         model = core.PyMcModel(
             core.LogpFunc(density.function, density.constants, density),
             core.ExpandFunc(size, 1, *self._keeper()),
@@ -168,11 +197,11 @@ class _Chain:
             setattr(own, name, value)
         return own
 
-    def _evaluate(self, size: int, point: int, gradient: int, value: int, _: Any) -> int:
+    def _evaluate(self, density: Density, size: int, point: int, gradient: int, value: int, _: Any) -> int:
         if self.stop.is_set() or self.error is not None:
             return OUTSIDE
         try:
-            log_density, slope = self.density(_array_at(point, size).copy())
+            log_density, slope = density(_array_at(point, size).copy())
         except BaseException as error:
             self.error = error
             return OUTSIDE

@@ -1,6 +1,7 @@
 """Pyro's NUTS on a density, one chain after another."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from torch import Tensor
 from ..support.dtypes import Array
 from ..support.threads import pyro_turn
 from .chains import Chains, Density, Log, Settings
+from .moving import Frame
 
 __all__ = ["run_chains"]
 
 
 def run_chains(
-    density: Density, starts: list[tuple[Array, int]], settings: Settings, tick: Callable[..., Any]
+    density: Density, starts: list[tuple[Array | Frame, int]], settings: Settings, tick: Callable[..., Any]
 ) -> list[Chains]:
     """Each start comes with its chain's seed."""
     with pyro_turn():
@@ -36,9 +38,13 @@ class _Potential(torch.autograd.Function):
         return None, -grad * torch.from_numpy(ctx.slope)
 
 
-def _run_chain(density: Density, start: Array, seed: int, settings: Settings, tick: Callable[..., Any]) -> Chains:
+def _run_chain(density: Density, start: Array | Frame, seed: int, settings: Settings, tick: Callable[..., Any]) -> Chains:
     from pyro.infer import NUTS
 
+    log = Log.empty(settings, len(start.origin if isinstance(start, Frame) else start))
+    density = partial(log.evaluate, density)
+    if isinstance(start, Frame):
+        density, start = partial(start.density_at, density), np.zeros(len(start.origin))
     num_calls = 0
 
     def potential(point: dict[str, Tensor]) -> Tensor:
@@ -57,14 +63,25 @@ def _run_chain(density: Density, start: Array, seed: int, settings: Settings, ti
     torch.default_generator.manual_seed(seed)
     kernel.initial_params = point = {"u": torch.from_numpy(start)}
     kernel.setup(settings.warmup)
-    log, steps, moved = Log.empty(settings, len(start)), [], []
+    leapfrogs, moved = [], []
     for _ in range(settings.warmup + settings.draws):
         before, num_calls = point["u"], 0
         point = kernel.sample(point)
         log.keep(point["u"].numpy(force=True))
-        steps.append(num_calls)
+        leapfrogs.append(num_calls)
         moved.append(not torch.equal(before, point["u"]))
         tick()
     diverging = np.isin(np.arange(settings.draws), kernel.diagnostics()["divergences"])
-    kept = slice(settings.warmup, None)
-    return Chains(log.points, diverging, np.array(steps[kept]), np.array(moved[kept]), log.whole_draws)
+    unknown = np.full(settings.draws, np.nan)
+    return Chains(
+        points=log.points,
+        diverging=diverging,
+        leapfrogs=np.array(leapfrogs[settings.warmup :]),
+        moved=np.array(moved[settings.warmup :]),
+        whole_draws=log.whole_draws,
+        rejected=log.rejected,
+        log_densities=unknown,
+        energies=unknown,
+        acceptances=unknown,
+        step_sizes=np.full(settings.draws, kernel.step_size),
+    )

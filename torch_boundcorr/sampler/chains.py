@@ -10,7 +10,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["DENSITY_IN_C", "OUTSIDE", "Chains", "Density", "Log", "NativeDensity", "Settings"]
+__all__ = ["DENSITY_IN_C", "NEEDS_PYTHON", "OUTSIDE", "Chains", "Density", "Log", "NativeDensity", "Settings"]
 
 #: Takes a point to its log density, which may be −inf, and the gradient.
 Density = Callable[[Array], tuple[float, Array]]
@@ -19,7 +19,10 @@ Density = Callable[[Array], tuple[float, Array]]
 DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
 #: The status of a point that has no density. Otherwise it is 0. nutpie would panic at one that says to stop.
 OUTSIDE = 1
+#: The status of a point that a compiled density passes on to its ``in_python``.
+NEEDS_PYTHON = 2
 _WHOLE_DRAWS = 6
+_REJECTED_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,19 @@ class NativeDensity:
     constants: int
     #: Whatever keeps those two addresses valid.
     owner: Any
+    in_python: Density | None = None
+    #: If the density has scratch memory, this makes a twin with memory of its own, for another chain.
+    renew: Callable[[], "NativeDensity"] | None = None
+    #: A rough count of the additions that a gradient costs, or infinity if that is not known.
+    cost: float = math.inf
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         point = np.ascontiguousarray(point, np.float64)
         gradient, value = np.empty(len(point)), ctypes.c_double()
         arrays = point.ctypes.data, gradient.ctypes.data, ctypes.addressof(value)
         status = DENSITY_IN_C(self.function)(len(point), *arrays, self.constants)
+        if status == NEEDS_PYTHON and self.in_python is not None:
+            return self.in_python(point)
         return (-math.inf, np.zeros(len(point))) if status else (value.value, gradient)
 
 
@@ -52,8 +62,8 @@ class Settings(NamedTuple):
     adapts_step_size: bool = True
     #: Whether the metric also learns the posterior's strongest correlations.
     has_low_rank: bool = False
-    #: Whether the start of the warm-up may serve to whiten the density. A caller that has done so needs none.
-    may_whiten: bool = False
+    #: Whether the caller has already whitened the density, which nutpie then gets as it is.
+    is_whitened: bool = False
 
 
 class Log(NamedTuple):
@@ -67,6 +77,9 @@ class Log(NamedTuple):
     #: One draw in so many is kept whole, so that a caller can check the density there.
     spacing: int
     whole_draws: Array
+    #: The latest points after the warm-up that had no density. Rows that are not yet used are NaN.
+    rejected: Array
+    num_rejected: Array
 
     @classmethod
     def empty(cls, settings: Settings, size: int) -> "Log":
@@ -78,7 +91,26 @@ class Log(NamedTuple):
             points=np.empty((settings.draws, len(settings.kept))),
             spacing=spacing,
             whole_draws=np.empty((math.ceil(settings.draws / spacing), size)),
+            rejected=np.full((_REJECTED_POINTS, size), np.nan),
+            num_rejected=np.zeros(1, np.int64),
         )
+
+    @property
+    def is_warming_up(self) -> bool:
+        return bool(self.transitions[0] < self.warmup)
+
+    def evaluate(self, density: Density, point: Array) -> tuple[float, Array]:
+        """Call a density in Python. A warm-up tries wild points, so an error there only rejects the point."""
+        try:
+            value, slope = density(point)
+        except Exception:
+            if not self.is_warming_up:
+                raise
+            value, slope = -math.inf, np.zeros(len(point))
+        if value == -math.inf and not self.is_warming_up:
+            self.rejected[self.num_rejected[0] % len(self.rejected)] = point
+            self.num_rejected[0] += 1
+        return value, slope
 
     def keep(self, point: Array) -> None:
         draw = self.transitions[0] - self.warmup
@@ -94,8 +126,15 @@ class Chains(NamedTuple):
 
     points: Array
     diverging: Array
-    steps: Array
+    leapfrogs: Array
     #: Whether each transition left its point.
     moved: Array
     #: A few of the draws, with all their coordinates.
     whole_draws: Array
+    #: The latest points after the warm-up that had no density, padded with rows of NaN.
+    rejected: Array
+    #: The sampler's other statistics of each draw. Pyro's NUTS reports only the step size, and has NaN for the others.
+    log_densities: Array
+    energies: Array
+    acceptances: Array
+    step_sizes: Array

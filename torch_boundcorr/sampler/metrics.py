@@ -23,6 +23,20 @@ class AxisMetric(NamedTuple):
     axes: Array
     gains: Array
 
+    @classmethod
+    def scaling(cls, scale: Array) -> "AxisMetric":
+        return cls(scale, np.zeros((0, len(scale)), np.float32), np.zeros(0))
+
+    def stretch(self, u: Array) -> Array:
+        return self.scale * self._along_axes(u)
+
+    def pull_back(self, slope: Array) -> Array:
+        """Take a gradient with respect to the point to the gradient with respect to u."""
+        return self._along_axes(self.scale * slope)
+
+    def _along_axes(self, vectors: Array) -> Array:
+        return vectors + (vectors @ self.axes.T * self.gains) @ self.axes if len(self.gains) else vectors
+
     def apply(self, u: Tensor) -> Tensor:
         axes = torch.from_numpy(self.axes).double()
         return torch.from_numpy(self.scale) * (u + (u @ axes.T * torch.from_numpy(self.gains)) @ axes)

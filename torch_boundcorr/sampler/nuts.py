@@ -8,7 +8,9 @@ from ..support.dtypes import Array
 from ..support.progress import progress
 from . import by_nutpie, by_pyro
 from .chains import Chains, Density, Settings
-from .whitening import is_worth_whitening, run_whitened
+from .metrics import AxisMetric
+from .moving import Frame
+from .warmup import run_with_pilot
 
 __all__ = ["has_nutpie", "run_nuts"]
 
@@ -20,15 +22,30 @@ def has_nutpie() -> bool:
 def run_nuts(
     density: Density, starts: Sequence[Array], settings: Settings, task: str = "sampling", is_quiet: bool = False
 ) -> Chains:
-    """A chain from each start. An error that the density raises stops them all, and is raised here."""
+    """Run a chain from each start. An error that the density raises after the warm-up stops them all."""
     rng, engine = np.random.default_rng(settings.seed), by_nutpie if has_nutpie() else by_pyro
     with progress(task, len(starts) * (settings.warmup + settings.draws), is_quiet, forecasts=True) as tick:
 
-        def run(density: Density, starts: Sequence[Array], settings: Settings) -> Chains:
+        def run(starts: Sequence[Array | Frame], settings: Settings) -> Chains:
             seeds = rng.integers(2**62, size=len(starts)).tolist()
             chains = engine.run_chains(density, list(zip(starts, seeds, strict=True)), settings, tick)
             return Chains(*map(np.stack, zip(*chains, strict=True)))
 
-        if is_worth_whitening(starts, settings):
-            return run_whitened(run, density, starts, settings)
-        return run(density, starts, settings)
+        def run_in(metric: AxisMetric, starts: Sequence[Array], settings: Settings) -> Chains:
+            frames = [Frame(start, metric) for start in starts]
+            if not len(metric.gains):  # each coordinate then needs only its own u, so the others are not stored
+                return _in_points(run(frames, settings), frames, settings.kept)
+            everything = np.arange(len(metric.scale))
+            chains = _in_points(run(frames, settings._replace(kept=everything)), frames, everything)
+            return chains._replace(points=chains.points[..., settings.kept])
+
+        return run(starts, settings) if settings.is_whitened else run_with_pilot(run_in, density, starts, settings)
+
+
+def _in_points(chains: Chains, frames: Sequence[Frame], kept: Array) -> Chains:
+    """Take the draws from each chain's own coordinates to those of the density."""
+    for frame, points, whole_draws in zip(frames, chains.points, chains.whole_draws, strict=True):
+        metric = frame.metric._replace(scale=frame.metric.scale[kept], axes=frame.metric.axes[:, kept])
+        points[:] = Frame(frame.origin[kept], metric).point_at(points)
+        whole_draws[:] = frame.point_at(whole_draws)
+    return chains

@@ -1,4 +1,4 @@
-"""The private names of torch and Pyro that the package uses, but for those in `mcmc.inductor` and `mcmc.settings`.
+"""The private names of torch and SciPy that the package uses, and Pyro's stack of handlers.
 
 Each is looked up once. If one of torch's has gone, `is_transformed` is always true, and plain torch does all the work.
 """
@@ -6,6 +6,7 @@ Each is looked up once. If one of torch's has gone, `is_transformed` is always t
 import functools
 import importlib
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -20,7 +21,6 @@ __all__ = [
     "can_record",
     "current_trace",
     "is_batched",
-    "is_mutating",
     "is_readable",
     "is_recorded",
     "is_transformed",
@@ -30,9 +30,11 @@ __all__ = [
     "outside_graphs",
     "parameter_of",
     "root_of",
-    "storage_of",
+    "scipy_function",
     "to_numpy",
     "version_of",
+    "without_function_modes",
+    "written_by",
 ]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -59,6 +61,9 @@ _count_pre_dispatch_modes = _find("torch._ops", "_len_torch_dispatch_stack_pre_d
 _active_mode = _find("torch.utils._python_dispatch", "_detect_infra_mode", lambda _: object())
 _PROXY = _find("torch", "_C._TorchDispatchModeKey.PROXY", None)
 _without_dispatch_modes = _find("torch.utils._python_dispatch", "_disable_current_modes", nullcontext)
+#: A context in which no ``TorchFunctionMode`` sees the calls of torch.
+without_function_modes = _find("torch", "_C.DisableTorchFunction", nullcontext)
+_find("torch", "ops.aten.add.Tensor._schema", None)
 _find("torch.autograd.forward_ad", "_current_level", None)
 _find("torch", "Tensor._version", None)
 _TorchDispatchMode = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
@@ -76,13 +81,30 @@ def can_record() -> bool:
     return not _missing
 
 
-def is_mutating(operation: Any) -> bool:
-    return bool(operation._schema.is_mutable)
+def written_by(operation: Any, arguments: Any, options: dict[str, Any]) -> list[Tensor]:
+    """Return the arguments that one of torch's operations changes in place."""
+    if not operation._schema.is_mutable:
+        return []
+    written = []
+    for position, parameter in enumerate(operation._schema.arguments):
+        if parameter.alias_info is not None and parameter.alias_info.is_write:
+            given = arguments[position] if position < len(arguments) else options.get(parameter.name)
+            written += given if isinstance(given, (list, tuple)) else [given]
+    return [tensor for tensor in written if tensor is not None]
 
 
-def storage_of(tensor: Tensor) -> int:
-    """A number that views of one another share while they live. It is 0 for a tensor with no memory."""
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+def scipy_function(name: str) -> int:
+    """Return the address of the function in ``scipy.special.cython_special`` that takes one float64 to another.
+
+    Cython exports each variant of a function under a name of its own making, so this goes by the signature.
+    """
+    from numba.extending import get_cython_function_address
+    from scipy.special import cython_special
+
+    for exported, capsule in cython_special.__pyx_capi__.items():
+        if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and '"double (double, int' in repr(capsule):
+            return get_cython_function_address(cython_special.__name__, exported)
+    raise LookupError(f"this release of SciPy does not export {name} for float64")
 
 
 @contextmanager

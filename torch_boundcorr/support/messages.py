@@ -5,9 +5,11 @@ import reprlib
 import sys
 import warnings
 from collections.abc import Iterable
+from types import FrameType
 
-__all__ = ["BARE_NAME", "abridged", "entry_name", "listing", "pair_name", "shortened", "warn"]
+__all__ = ["BARE_NAME", "abridged", "entry_name", "listing", "pair_name", "shortened", "user_line", "warn"]
 
+_LIBRARIES = ("torch_boundcorr.", "torch.", "pyro.", "contextlib")
 _short = reprlib.Repr()
 _short.maxdict, _short.maxlist, _short.maxstring = 10, 10, 80
 #: ``repr``, cut short.
@@ -16,13 +18,24 @@ abridged = _short.repr
 BARE_NAME = r"[^\s`\[\]<>=≤≥~&(),;!]+"
 
 
-def warn(message: str) -> None:
-    """This is the one place that reads the call stack."""
+def _user_frame() -> FrameType:
+    """Return the innermost frame outside this package, torch and Pyro. Only messages read the call stack."""
     frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torch_boundcorr.", "torch.", "pyro.")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame = frame.f_back
+    return frame
+
+
+def user_line() -> str:
+    """Return the file and line of the user's code that is running."""
+    frame = _user_frame()
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    frame = _user_frame()
     place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__") or "<string>"
-    warnings.warn_explicit(message, UserWarning, *place, frame.f_globals.setdefault("__warningregistry__", {}))
+    warnings.warn_explicit(message, category, *place, frame.f_globals.setdefault("__warningregistry__", {}))
 
 
 def entry_name(i: int, j: int, names: tuple[str, ...] | None) -> str:

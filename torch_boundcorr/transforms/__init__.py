@@ -5,11 +5,11 @@ from .entropic import EntropicCorrCholeskyTransform
 from .guarded import GuardedCorrCholeskyTransform
 from .matrix import CorrMatrixTransform
 from .radial import RadialCorrCholeskyTransform
-from .registry import METHODS
+from .registry import MAPS
 from .sequential import SequentialCorrCholeskyTransform
 
 __all__ = [
-    "METHODS",
+    "MAPS",
     "CorrCholeskyMap",
     "CorrMatrixTransform",
     "EntropicCorrCholeskyTransform",

@@ -132,6 +132,8 @@ class CorrCholeskyMap(StructuredTransform):
     _max_kernel_dim = math.inf
     #: Whether the kernel gets the log-det almost free. One node in the graph then costs much less than two.
     _is_one_pass = False
+    #: Whether some inputs may give a value outside the constraint.
+    _has_dead_ends = False
 
     def __init__(self, constraint: BoundedCorrCholesky, cache_size: int = 0) -> None:
         super().__init__(require_constraint(constraint, BoundedCorrCholesky), cache_size)

@@ -10,6 +10,7 @@ from ..site_checks import note_origin
 from ..structure import centre_eigenvalue, pull_inside
 from ..support.dtypes import narrowed, result_dtype, widened
 from ..support.internals import is_readable
+from ..support.stand_ins import replaceable
 from .base import CorrCholeskyMap, StructuredTransform
 from .boundary import off_the_boundary
 from .pair_cache import PairCache
@@ -17,6 +18,7 @@ from .pair_cache import PairCache
 __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
 
 
+@replaceable
 def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dtype) -> Tensor:
     """L Lᵀ in float64, with its diagonal, known values and ties exact.
 

@@ -1,4 +1,7 @@
-"""One step of `inference.ordinal.walk` for a block of cells, with its derivatives."""
+"""One column of `inference.ordinal.walk` for a block of rows, and its adjoint.
+
+`fit` and a compiled model walk with these same helpers. They differ only in where the cells' ends come from.
+"""
 
 import math
 
@@ -45,3 +48,40 @@ def truncate(tape: Array, size: int) -> None:
         tape[E_LATENT + i] = mass * at_v * slope
         tape[WEIGHT_LOW + i] = -(at_b if is_turned else at_a) * by_mass
         tape[WEIGHT_HIGH + i] = (at_a if is_turned else at_b) * by_mass
+
+
+@helper
+def add_earlier_columns(root: Array, column: int, tapes: Array, size: int, mean: Array) -> None:
+    """Add what the earlier columns' errors contribute to the mean of this column's scores."""
+    for j in range(column):
+        weight, earlier = root[column, j], tapes[j]
+        for i in range(size):
+            mean[i] += weight * earlier[E + i]
+
+
+@helper
+def truncate_back(tape: Array, size: int, inverse_sd: float, weight_grad: Array, e_grad: Array, grads: Array) -> float:
+    """Fill the three rows of ``grads`` with the gradients of each cell's lower end, upper end and mean.
+
+    ``e_grad`` becomes the gradient of the latents. The result is the gradient of the column's sd.
+    """
+    low_grad, high_grad, mean_grad, sd_grad = grads[0], grads[1], grads[2], 0.0
+    for i in range(size):
+        low = (e_grad[i] * tape[E_LOW + i] + weight_grad[i] * tape[WEIGHT_LOW + i]) * inverse_sd
+        high = (e_grad[i] * tape[E_HIGH + i] + weight_grad[i] * tape[WEIGHT_HIGH + i]) * inverse_sd
+        low_grad[i], high_grad[i], mean_grad[i] = low, high, -low - high
+        sd_grad -= low * tape[LOW + i] + high * tape[HIGH + i]
+        e_grad[i] *= tape[E_LATENT + i]
+    return sd_grad
+
+
+@helper
+def add_earlier_columns_back(
+    root: Array, column: int, tapes: Array, size: int, mean_grad: Array, e_grads: Array, root_grad: Array
+) -> None:
+    for j in range(column):
+        weight, earlier, earlier_grad, overlap = root[column, j], tapes[j], e_grads[j], 0.0
+        for i in range(size):
+            overlap += mean_grad[i] * earlier[E + i]
+            earlier_grad[i] += weight * mean_grad[i]
+        root_grad[column, j] += overlap

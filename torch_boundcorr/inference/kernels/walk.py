@@ -16,18 +16,16 @@ from ...support.dtypes import Array
 from .terms import work_at
 from .truncation import (
     BLOCK,
-    E_HIGH,
-    E_LATENT,
-    E_LOW,
     FAR,
     HIGH,
     LATENT,
     LOG_WEIGHT,
     LOW,
     TAPE_SIZE,
-    WEIGHT_HIGH,
-    WEIGHT_LOW,
+    add_earlier_columns,
+    add_earlier_columns_back,
     truncate,
+    truncate_back,
 )
 
 __all__ = ["row_weights", "walk_term"]
@@ -70,10 +68,7 @@ def _forward(
             levels = cells.controls[control, start:]
             for i in range(size):
                 mean[i] += weight * levels[i]
-        for j in range(k):
-            weight, earlier = root[k, j], tapes[j]
-            for i in range(size):
-                mean[i] += weight * earlier[i]
+        add_earlier_columns(root, k, tapes, size, mean)
         if k < continuous:
             values, centre = cells.values[k, start:], margins[continuous + k]
             constant = math.log(inverse) - margins[k]
@@ -116,7 +111,7 @@ def _likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Array, g
         return -math.inf
     ends, ends_grad = _ends(steps, cells.is_first), np.zeros(len(steps) + 2)
     tapes, e_grads, pulls = np.empty((dim, TAPE_SIZE)), np.empty((dim, BLOCK)), np.empty((3, BLOCK))
-    total, mean_grad = _cutpoint_prior(steps, ends, cells.is_first), pulls[2]
+    total, mean_grad, weight_grad = _cutpoint_prior(steps, ends, cells.is_first), pulls[2], np.ones(BLOCK)
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
         _forward(cells, start, size, root, point, ends, latents, tapes)
@@ -134,12 +129,7 @@ def _likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Array, g
                 grad[k] += by_scale
                 grad[continuous + k] += by_mean * math.exp(-point[k])
             else:
-                for i in range(size):
-                    low = (e_grad[i] * tape[E_LOW + i] + tape[WEIGHT_LOW + i]) * inverse
-                    high = (e_grad[i] * tape[E_HIGH + i] + tape[WEIGHT_HIGH + i]) * inverse
-                    pulls[0, i], pulls[1, i], mean_grad[i] = low, high, -low - high
-                    own -= low * tape[LOW + i] + high * tape[HIGH + i]
-                    e_grad[i] *= tape[E_LATENT + i]
+                own = truncate_back(tape, size, inverse, weight_grad, e_grad, pulls)
                 below, above = cells.below[k - continuous, start:], cells.above[k - continuous, start:]
                 for i in range(size):
                     ends_grad[below[i]] += pulls[0, i]
@@ -160,12 +150,7 @@ def _likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Array, g
             for i in range(size):
                 if latent[i] >= 0:
                     latent_grad[np.uint64(latent[i])] = e_grad[i] - tape[LATENT + i]
-            for j in range(k):
-                weight, earlier, earlier_grad, overlap = root[k, j], tapes[j], e_grads[j], 0.0
-                for i in range(size):
-                    overlap += mean_grad[i] * earlier[i]
-                    earlier_grad[i] += weight * mean_grad[i]
-                root_grad[k, j] += overlap
+            add_earlier_columns_back(root, k, tapes, size, mean_grad, e_grads, root_grad)
 
     later = 0.0
     for k in range(len(steps) - 1, -1, -1):

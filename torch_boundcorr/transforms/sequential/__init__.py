@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..base import CorrCholeskyMap, log_sigmoid_slope
+from ..choices import has_dead_ends
 from .plan import SequentialPlan
 
 __all__ = ["SequentialCorrCholeskyTransform"]
@@ -43,6 +44,10 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
         from . import kernel
 
         return kernel.factor_and_log_det
+
+    @property
+    def _has_dead_ends(self) -> bool:  # type: ignore[override]
+        return has_dead_ends(self.codomain._structure)
 
     def _steps(self, has_log_det: bool = True) -> Any:
         from .steps import map_steps

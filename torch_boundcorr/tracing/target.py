@@ -21,7 +21,7 @@ from ..constraints import StructuredConstraint, structured_part
 from ..distributions import _RestrictedLKJ
 from ..support.dtypes import Array
 from ..support.stand_ins import standing_in
-from .maps import with_method
+from ..transforms.choices import with_quick_method
 
 __all__ = ["Problem", "Site", "Target"]
 
@@ -102,7 +102,7 @@ def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
         prior = prior.base_dist
     like = getattr(prior, "concentration", getattr(prior, "loc", torch.empty(0)))
     x = like.new_empty((*sample_shape, *law.shape()[:-2], support.num_free)).uniform_(-1, 1)
-    transform = biject_to(with_method(support))
+    transform = biject_to(with_quick_method(support))
     value = transform(x if transform.codomain.method == "guarded" else x / math.sqrt(support.dim))
     value._pyro_custom_init = False
     return value.detach()
@@ -152,8 +152,8 @@ class Target:
     def _flat(self, coordinates: Mapping[str, Tensor]) -> Array:
         return torch.cat([coordinates[site.name].detach().double().reshape(-1) for site in self.sites]).numpy()
 
-    def log_density_by(self, value_and_log_det: Callable[..., tuple[Tensor, Tensor]]) -> Callable[[Tensor], Tensor]:
-        """The same density, with our sites' maps left to a function of the transform, the coordinates and a dtype."""
+    def log_density_by(self, in_one_pass: Callable[[Transform, Tensor], Any] | None) -> Callable[[Tensor], Tensor]:
+        """Return the same density in torch. ``in_one_pass`` may give the value and the log-det of one of our maps."""
         potential: Any = self._potential
         if any(site.constraint for site in self.sites):
             transforms = {
@@ -164,10 +164,10 @@ class Target:
         def log_density(vector: Tensor) -> Tensor:
             total, inputs = vector.new_zeros(()), {}
             for site, flat in zip(self.sites, vector.split([site.shape.numel() for site in self.sites]), strict=True):
-                if site.constraint is None:
-                    inputs[site.name] = flat.view(site.shape).to(site.dtype)
-                else:
-                    inputs[site.name], log_det = value_and_log_det(site.transform, flat.view(site.shape), site.dtype)
+                inputs[site.name] = x = flat.view(site.shape).to(site.dtype)
+                if site.constraint is not None:
+                    found = in_one_pass and in_one_pass(site.transform, x)
+                    inputs[site.name], log_det = found or _value_and_log_det(site.transform, x)
                     total = total + log_det.sum()
             return total - potential(inputs)
 
@@ -187,6 +187,11 @@ class Target:
             if len(found) == count:
                 return found
         raise ValueError("Model specification seems incorrect - cannot find valid initial params.")  # Pyro's words
+
+
+def _value_and_log_det(transform: Transform, x: Tensor) -> tuple[Tensor, Tensor]:
+    value = transform(x)
+    return value, transform.log_abs_det_jacobian(x, value)
 
 
 def _latent_values(trace: Any) -> dict[str, Tensor]:

@@ -1,26 +1,24 @@
-"""`inference.ordinal.walk` for rows that share one factor, and its adjoint. Cells stand by variable."""
+"""`inference.ordinal.walk` as steps for a compiled model. The rows share one factor, and cells stand by variable."""
 
 from typing import Any
 
 import numpy as np
 from numba import carray
 
-from ...inference.kernels import truncation
-from ...inference.kernels.truncation import (
+from ...kernels.native import Step, Steps, unpack
+from .truncation import (
     BLOCK,
-    E_HIGH,
-    E_LATENT,
-    E_LOW,
     FAR,
     HIGH,
     LATENT,
     LOG_WEIGHT,
     LOW,
     TAPE_SIZE,
-    WEIGHT_HIGH,
-    WEIGHT_LOW,
+    add_earlier_columns,
+    add_earlier_columns_back,
+    truncate,
+    truncate_back,
 )
-from ...kernels.native import Step, Steps, unpack
 
 __all__ = ["walk_steps"]
 
@@ -45,15 +43,12 @@ def _forward(constants: Any, arrays: Any, count: int) -> None:
             low, high, latent, error = lows[k, start:], highs[k, start:], latents[k, start:], errors[k, start:]
             for i in range(size):
                 mean[i] = 0.0
-            for j in range(k):
-                weight, earlier = root[k, j], tapes[block, j]
-                for i in range(size):
-                    mean[i] += weight * earlier[i]
+            add_earlier_columns(root, k, tapes[block], size, mean)
             for i in range(size):
                 tape[LOW + i] = (max(low[i], -FAR) - mean[i]) * inverse
                 tape[HIGH + i] = (min(high[i], FAR) - mean[i]) * inverse
                 tape[LATENT + i] = latent[i]
-            truncation.truncate(tape, size)
+            truncate(tape, size)
             for i in range(size):
                 log_weight[i] += tape[LOG_WEIGHT + i]
                 error[i] = tape[i]
@@ -66,6 +61,7 @@ def _backward(constants: Any, arrays: Any, count: int) -> None:
     weights_grad, errors_grad = carray(arrays[5], count), carray(arrays[6], shape)
     lows_grad, highs_grad, latents_grad = carray(arrays[7], shape), carray(arrays[8], shape), carray(arrays[9], shape)
     root_grad, e_grads = carray(arrays[10], (dim, dim)), np.empty((dim, BLOCK))
+    grads = np.empty((3, BLOCK))
     for block in range(num_blocks):
         start = block * BLOCK
         size, weight_grad = min(BLOCK, count - start), weights_grad[start:]
@@ -74,17 +70,8 @@ def _backward(constants: Any, arrays: Any, count: int) -> None:
             for i in range(size):
                 e_grads[k, i] = given[i]
         for k in range(dim - 1, -1, -1):
-            tape, e_grad, inverse, own = tapes[block, k], e_grads[k], 1.0 / root[k, k], 0.0
+            root_grad[k, k] += truncate_back(tapes[block, k], size, 1.0 / root[k, k], weight_grad, e_grads[k], grads)
             low, high, latent = lows_grad[k, start:], highs_grad[k, start:], latents_grad[k, start:]
             for i in range(size):
-                low[i] = (e_grad[i] * tape[E_LOW + i] + weight_grad[i] * tape[WEIGHT_LOW + i]) * inverse
-                high[i] = (e_grad[i] * tape[E_HIGH + i] + weight_grad[i] * tape[WEIGHT_HIGH + i]) * inverse
-                latent[i] = e_grad[i] * tape[E_LATENT + i]
-                own -= low[i] * tape[LOW + i] + high[i] * tape[HIGH + i]
-            root_grad[k, k] += own
-            for j in range(k):
-                weight, earlier, earlier_grad, overlap = root[k, j], tapes[block, j], e_grads[j], 0.0
-                for i in range(size):
-                    overlap -= (low[i] + high[i]) * earlier[i]
-                    earlier_grad[i] -= weight * (low[i] + high[i])
-                root_grad[k, j] += overlap
+                low[i], high[i], latent[i] = grads[0, i], grads[1, i], e_grads[k, i]
+            add_earlier_columns_back(root, k, tapes[block], size, grads[2], e_grads, root_grad)

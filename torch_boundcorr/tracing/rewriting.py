@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..compiler import Recorder
 from ..support.internals import version_of
-from .calls import Calls
-from .recorder import Recorder, UntraceableError
 
 __all__ = ["Rewriter"]
 
@@ -24,13 +23,14 @@ _POINTWISE = {
     *("abs", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "lgamma", "digamma", "xlogy", "sigmoid", "tanh", "erf"),
     *("clamp", "softplus", "log_sigmoid"),
 }
-_READING = {"numpy", "tolist", "array", "data_ptr", "dlpack", "tensor", "as_tensor", "asarray", "new_tensor"}
+# Up to this dim, inverting a triangle and multiplying is quicker than solving for many columns.
+_MAX_INVERTED = 40
 
 
 class Rewriter(TorchFunctionMode):
-    def __init__(self, recorder: Recorder, calls: Calls | None) -> None:
+    def __init__(self, recorder: Recorder) -> None:
         super().__init__()
-        self._recorder, self._calls = recorder, calls
+        self._recorder = recorder
         #: By id: a tensor, its version, and a compact one that broadcasts to it and has as many axes.
         self._compacts: dict[int, tuple[Tensor, float, Tensor]] = {}
         self._rules: dict[str, Callable[..., Any]] = {
@@ -47,18 +47,13 @@ class Rewriter(TorchFunctionMode):
     def __torch_function__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
         options, name = options or {}, getattr(function, "__name__", "")
         name = name[2:-2] if name.startswith("__") else name
-        if name in _READING and self._leaves_torch(name, arguments):
-            raise UntraceableError("it takes a latent out of torch, as into NumPy or a list")
+        if getattr(getattr(function, "__self__", None), "__name__", "") == "data":
+            self._compacts.clear()  # a change through .data does not show in a tensor's version
         if name in self._rules and "out" not in options and not options.get("inplace"):
             result = self._rules[name](function, *arguments, **options)
             if result is not None:
                 return result
         return function(*arguments, **options)
-
-    def _leaves_torch(self, name: str, arguments: Any) -> bool:
-        if name.endswith(("tensor", "asarray")):  # these read the entries of a list one by one
-            return any(isinstance(item, (list, tuple)) and self._recorder.is_live(item) for item in arguments)
-        return self._recorder.is_live(arguments[0])
 
     def _compact(self, value: Any) -> Any:
         entry = self._compacts.get(id(value))
@@ -127,34 +122,27 @@ class Rewriter(TorchFunctionMode):
         return self._spread(product.contiguous(), (*batch, left.shape[-2], right.shape[-1]))
 
     def _solve(self, function: Any, triangle: Any = None, right: Any = None, **options: Any) -> Any:
-        """A small triangle is inverted by a kernel, which leaves a product."""
+        """A constant or small triangle is inverted, which leaves a product."""
         if right is None or "upper" not in options or not options.get("left", True) or options.get("unitriangular"):
             return None
         batch = torch.broadcast_shapes(triangle.shape[:-2], right.shape[:-2])
         triangle, right = self._compact_matrices(triangle), self._compact_matrices(right)
-        if not self._recorder.is_live(triangle):
-            inverse = function(triangle, torch.eye(triangle.shape[-1], dtype=triangle.dtype), **options)
-            solution = _product(inverse, right)
-        elif self._calls is not None and self._calls.is_small(triangle):
-            inverse = self._calls.inverse(triangle.mT).mT if options["upper"] else self._calls.inverse(triangle)
+        dim, width = right.shape[-2:]
+        has_many_columns = right.shape[:-2].numel() * width > dim * triangle.shape[:-2].numel()
+        if not self._recorder.is_live(triangle) or (dim <= _MAX_INVERTED and has_many_columns):
+            inverse = function(triangle, torch.eye(dim, dtype=triangle.dtype, device=triangle.device), **options)
             solution = _product(inverse, right)
         else:
             solution = _with_shared_left(lambda left, columns: function(left, columns, **options), triangle, right)
         return self._spread(solution, (*batch, *right.shape[-2:]))
 
     def _cholesky(self, function: Any, matrices: Any = None, **options: Any) -> Any:
-        if matrices is None or options or not self._recorder.is_live(matrices):
+        if matrices is None or options or self._compact(matrices) is matrices:
             return None
-        compact, has_info = self._compact_matrices(matrices), function is torch.linalg.cholesky_ex
-        if self._calls is None or not self._calls.is_small(compact):
-            return None if has_info else self._spread(function(compact), matrices.shape)
-        factor = self._calls.cholesky(compact)
-        info = factor[..., -1, -1].isnan().int()
-        if has_info:
-            pair = self._spread(factor, matrices.shape), self._spread(info, matrices.shape[:-2])
-            return torch.return_types.linalg_cholesky_ex(pair)  # type: ignore[attr-defined]
-        self._recorder.failures.append(info)
-        return self._spread(factor, matrices.shape)
+        result = function(self._compact_matrices(matrices))
+        if isinstance(result, Tensor):
+            return self._spread(result, matrices.shape)
+        return type(result)((self._spread(result.L, matrices.shape), self._spread(result.info, matrices.shape[:-2])))
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -1,0 +1,195 @@
+"""A recorded function: a list of torch operations on buffers. This file also runs such a list in torch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = [
+    "Buffer",
+    "Draw",
+    "Graph",
+    "Operation",
+    "Outcome",
+    "Place",
+    "each",
+    "replay",
+    "run_operation",
+    "storage_values",
+    "those_in",
+]
+
+
+@dataclass(eq=False, slots=True)
+class Buffer:
+    """The storage that a tensor shares with its views."""
+
+    dtype: torch.dtype
+    size: int
+    #: The values of a constant, as a flat tensor. Other buffers have None.
+    data: Tensor | None = None
+    #: Whether float64 cannot hold its values, which are complex numbers or integers beyond 2⁵³.
+    is_opaque: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """Where a tensor lies in its buffer. A view is only another place, so the graph has no operation for it."""
+
+    buffer: Buffer
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+
+    @classmethod
+    def of(cls, tensor: Tensor, buffer: Buffer) -> "Place":
+        return cls(buffer, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
+
+    @classmethod
+    def whole(cls, buffer: Buffer) -> "Place":
+        return cls(buffer, (buffer.size,), (1,), 0)
+
+    def within(self, flat: Tensor) -> Tensor:
+        """Return the tensor at this place, given all the values of its buffer."""
+        return flat.as_strided(self.shape, self.strides, flat.storage_offset() + self.offset)
+
+
+class Operation(NamedTuple):
+    """One call of torch, with a `Place` for each tensor."""
+
+    function: Any
+    arguments: list[Any]
+    options: dict[str, Any]
+    #: The place of each tensor that the call returns. One that it changed in place has None.
+    results: list[Place | None]
+    #: The arguments that the call changes in place.
+    written: list[Place]
+
+    @property
+    def is_random(self) -> bool:
+        return torch.Tag.nondeterministic_seeded in self.function.tags
+
+    def inputs(self) -> list[Place]:
+        return list(those_in(Place, [self.arguments, self.options]))
+
+    def outputs(self) -> list[Place]:
+        return [place for place in (*self.results, *self.written) if place is not None]
+
+
+class Draw(NamedTuple):
+    """A random tensor whose law is the same on every run. The graph's caller draws it, and passes it as an input."""
+
+    function: Any
+    arguments: Sequence[Any]
+    options: dict[str, Any]
+    place: Place
+
+
+@dataclass
+class Graph:
+    #: The buffers of the tensors that the recorder was given, and then those of the draws.
+    inputs: list[Buffer] = field(default_factory=list)
+    operations: list[Operation] = field(default_factory=list)
+    outputs: list[Place] = field(default_factory=list)
+    draws: list[Draw] = field(default_factory=list)
+    #: A guard is true where a boolean that Python read is not what it was during the recording.
+    guards: list[Place] = field(default_factory=list)
+    #: The file and line at which each guard's boolean was read.
+    guard_lines: list[str] = field(default_factory=list)
+    #: A failure is true where torch would raise an error, because a matrix could not be factorised.
+    failures: list[Place] = field(default_factory=list)
+    #: The rounding error of the narrowest floating-point dtype that torch worked in.
+    epsilon: float = torch.finfo(torch.float64).eps
+    #: Whatever must stay alive for the graph to run, such as the kernels that it calls by address.
+    owners: list[Any] = field(default_factory=list)
+
+    def drop_unused(self) -> set[Buffer]:
+        """Remove the operations that no result depends on, and return the buffers that are needed.
+
+        Random operations stay, because they advance the generator.
+        """
+        needed = {place.buffer for place in (*self.outputs, *self.guards, *self.failures)}
+        kept = []
+        for operation in reversed(self.operations):
+            if operation.is_random or any(place.buffer in needed for place in operation.outputs()):
+                needed.update(place.buffer for place in operation.inputs())
+                kept.append(operation)
+        self.operations = kept[::-1]
+        return needed
+
+
+class Outcome(NamedTuple):
+    """What one run of a graph gave. The outputs mean nothing if it failed, or if it broke a guard."""
+
+    outputs: list[Tensor]
+    has_failed: bool = False
+    #: The position in ``Graph.guards`` of the first guard that the run broke, or None.
+    broken_guard: int | None = None
+
+
+def replay(graph: Graph, inputs: Sequence[Tensor]) -> Outcome:
+    """Run the graph in torch, given the flat values of each input buffer."""
+    memory = {buffer: flat.to(buffer.dtype, copy=True) for buffer, flat in zip(graph.inputs, inputs, strict=True)}
+    has_failed = False
+    try:
+        for operation in graph.operations:
+            run_operation(operation, memory)
+    except (RuntimeError, IndexError):
+        has_failed = True
+    for position, guard in enumerate(graph.guards):
+        if guard.buffer in memory and _read(guard, memory).any():
+            return Outcome([], broken_guard=position)
+    if has_failed or any(_read(failure, memory).any() for failure in graph.failures):
+        return Outcome([], has_failed=True)
+    return Outcome([_read(place, memory) for place in graph.outputs])
+
+
+def run_operation(operation: Operation, memory: dict[Buffer, Tensor]) -> None:
+    """Run one operation in torch. ``memory`` has the flat values of the buffers that it reads, and gains its results."""
+    arguments, options = each(Place, lambda place: _read(place, memory), [operation.arguments, operation.options])
+    results = those_in(Tensor, operation.function(*arguments, **options))
+    for result, place in zip(results, operation.results, strict=True):
+        if place is None:
+            continue
+        is_as_recorded = result.stride() == place.strides and result.numel() == place.buffer.size
+        if is_as_recorded and result.dtype == place.buffer.dtype and not result.is_conj():
+            memory[place.buffer] = result.as_strided((place.buffer.size,), (1,))
+        else:
+            place.within(memory.setdefault(place.buffer, _zeros(place.buffer))).copy_(result)
+
+
+def _zeros(buffer: Buffer) -> Tensor:
+    return torch.zeros(buffer.size, dtype=buffer.dtype, device="cpu")
+
+
+def _read(place: Place, memory: dict[Buffer, Tensor]) -> Tensor:
+    buffer = place.buffer
+    return place.within(memory[buffer] if buffer.data is None else buffer.data)
+
+
+def storage_values(tensor: Tensor) -> Tensor:
+    """Return the whole storage of a tensor, as a flat view of the same dtype."""
+    size = tensor.untyped_storage().nbytes() // tensor.element_size()
+    return tensor.detach().as_strided((size,), (1,), 0)
+
+
+def those_in(kind: type, nested: Any) -> Iterator[Any]:
+    """Yield the objects of one type that stand anywhere in nested lists, tuples and dicts."""
+    if isinstance(nested, kind):
+        yield nested
+    elif isinstance(nested, (list, tuple, dict)):
+        for item in nested.values() if isinstance(nested, dict) else nested:
+            yield from those_in(kind, item)
+
+
+def each(kind: type, function: Callable[[Any], Any], nested: Any) -> Any:
+    """Apply a function to the objects of one type in nested lists, tuples and dicts. Tuples become lists."""
+    if isinstance(nested, kind):
+        return function(nested)
+    if isinstance(nested, (list, tuple)):
+        return [each(kind, function, item) for item in nested]
+    if isinstance(nested, dict):
+        return {key: each(kind, function, item) for key, item in nested.items()}
+    return nested

@@ -1,0 +1,185 @@
+"""Lower a graph of torch operations to values, by the rule for each operation or else by a call of torch."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from .fallback import TorchCall, slots_of
+from .formulas import COMPARISONS, FORMULAS, PREDICATES
+from .graph import Buffer, Graph, Operation, Place, each
+from .rules import RULES
+from .values import Call, Value, as_view, computed, constant, contiguous, copying, mapped, whole
+from .views import View, row_major, seen_through
+
+__all__ = ["Lowered", "lower"]
+
+# Arithmetic in float64 gives torch's results for these. The narrower integers would have to wrap around.
+_NUMBERS = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int64, torch.int32, torch.bool}
+# These can put a fraction into a tensor of integers.
+_CASTING = {"_to_copy", "copy", "fill", "masked_fill", "index_fill", "scatter"}
+_INDEXING = {"index", "index_put", "_index_put_impl"}
+
+
+class Lowered(NamedTuple):
+    inputs: list[Value]
+    outputs: list[View]
+    guards: list[View]
+    failures: list[View]
+    #: The values that must be computed even if nothing reads them, because they draw random numbers.
+    draws: list[Value]
+
+
+class _Contents(NamedTuple):
+    """What a buffer holds now: torch's dense layout of it, and a view of the same shape that has its entries."""
+
+    layout: View
+    entries: View
+
+
+def lower(graph: Graph, tick: Callable[[], Any]) -> Lowered:
+    lowering = _Lowering()
+    inputs = [Value(slots_of(buffer)) for buffer in graph.inputs]
+    for buffer, value in zip(graph.inputs, inputs, strict=True):
+        lowering.hold(buffer, whole(value))
+    for operation in graph.operations:
+        if not lowering.by_rule(operation):
+            lowering.by_torch(operation)
+        tick()
+    outputs, guards, failures = each(Place, lowering.read, [graph.outputs, graph.guards, graph.failures])
+    return Lowered(inputs, outputs, guards, failures, lowering.draws)
+
+
+class _Lowering:
+    def __init__(self) -> None:
+        self.draws: list[Value] = []
+        self._contents: dict[Buffer, _Contents] = {}
+        self._constants: dict[Any, View] = {}
+
+    def hold(self, buffer: Buffer, flat: View) -> None:
+        self._contents[buffer] = _Contents(row_major(flat.shape), flat)
+
+    def read(self, place: Place) -> View:
+        wanted = View.of(None, place.shape, place.strides, place.offset)
+        if not wanted.size:
+            return as_view(0).expand(place.shape)
+        if place.buffer.data is not None:
+            return self._constant(place.buffer, wanted)
+        layout, entries = self._contents[place.buffer]
+        if (found := seen_through(wanted, layout, [entries])) is not None:
+            return found[0]
+        flat = self._flat(place.buffer)
+        return wanted._replace(value=flat.value, offset=flat.offset + place.offset)
+
+    def _constant(self, buffer: Buffer, wanted: View) -> View:
+        """A constant is laid out once, whichever order of its axes is read."""
+        order = sorted(range(wanted.rank), key=wanted.strides.__getitem__, reverse=True)
+        axes = [axis for axis in order if wanted.strides[axis]]
+        shape = tuple(wanted.shape[axis] for axis in axes)
+        if (buffer, shape) not in self._constants:
+            data: Any = buffer.data
+            array = (data.float() if data.dtype == torch.bfloat16 else data).numpy()
+            self._constants[buffer, shape] = constant(array.reshape(shape))
+        stored = self._constants[buffer, shape]
+        strides = dict(zip(axes, stored.strides, strict=True))
+        return View(stored.value, wanted.shape, tuple(strides.get(axis, 0) for axis in range(wanted.rank)))
+
+    def _flat(self, buffer: Buffer) -> View:
+        """Return all of a buffer in torch's own layout."""
+        if buffer not in self._contents:
+            return as_view(0).expand((buffer.size,))
+        layout, entries = self._contents[buffer]
+        if entries.strides != layout.strides:
+            entries = computed(layout, copying(entries, layout))
+        return View.of(entries.value, (entries.size,), (1,), entries.offset)
+
+    def _write(self, place: Place, entries: View) -> None:
+        target = View.of(None, place.shape, place.strides, place.offset)
+        if not target.size:
+            return
+        entries = entries.with_unit_axes(place.shape) if entries.size == target.size else entries.expand(place.shape)
+        if target.size == place.buffer.size:
+            self._contents[place.buffer] = _Contents(target, entries)
+        else:
+            layout = row_major((place.buffer.size,))
+            before = self._flat(place.buffer)
+            self.hold(place.buffer, computed(layout, copying(before, layout), copying(entries, target)))
+
+    def by_rule(self, operation: Operation) -> bool:
+        """Lower an operation by its rule, and say whether it has one that serves."""
+        inputs, outputs = operation.inputs(), operation.outputs()
+        name = _rule_name(operation)
+        if name not in RULES or not _suits_float64(name, operation, inputs, outputs):
+            return False
+        if not any(math.prod(place.shape) for place in outputs):
+            return True
+        arguments, options = each(Place, self.read, _completed(name, operation))
+        try:
+            results = RULES[name](*arguments, **options)
+        except TypeError:  # this overload of the operation has arguments that the rule does not take
+            return False
+        if results is NotImplemented:
+            return False
+        for place, entries in zip(outputs, [results] if isinstance(results, View) else results, strict=True):
+            self._write(place, _cast(name, entries, place.buffer.dtype))
+        return True
+
+    def by_torch(self, operation: Operation) -> None:
+        step = TorchCall(operation)
+        sizes = [slots_of(buffer) + slots_of(buffer) % 2 for buffer in step.outputs]
+        offsets = tuple(itertools.accumulate(sizes, initial=0))
+        inputs = tuple(_in_scratch(self._flat(buffer)) for buffer in step.inputs)
+        results = computed(row_major((offsets[-1] + 1,)), Call(step, inputs, offsets))
+        results.value.fault = results.select(0, -1)
+        for buffer, offset in zip(step.outputs, offsets, strict=False):
+            self.hold(buffer, results.narrow(0, offset, slots_of(buffer)))
+        if operation.is_random:
+            self.draws.append(results.value)
+
+
+def _in_scratch(flat: View) -> View:
+    """A call of torch finds its inputs in the scratch memory, so a buffer that holds a constant is copied there."""
+    layout = row_major(flat.shape)
+    return contiguous(flat) if flat.value.data is None else computed(layout, copying(flat, layout))
+
+
+def _rule_name(operation: Operation) -> str:
+    """An operation that works in place has the rule of its twin that does not."""
+    name = operation.function.overloadpacket.__name__.removesuffix("_")
+    if operation.function.namespace not in ("aten", "torch_boundcorr"):
+        return ""
+    if name in _INDEXING and any(index and index.buffer.dtype == torch.bool for index in operation.arguments[1]):
+        return "" if name == "index" else "masked_put"
+    return name
+
+
+def _suits_float64(name: str, operation: Operation, inputs: list[Place], outputs: list[Place]) -> bool:
+    if any(place.buffer.is_opaque for place in (*inputs, *outputs)):
+        return False
+    dtypes = {place.buffer.dtype for place in outputs}
+    if name.startswith("bitwise"):
+        return dtypes == {torch.bool}
+    if name != "_to_copy" and "dtype" in operation.options and not all(own.is_floating_point for own in dtypes):
+        return not inputs[0].buffer.dtype.is_floating_point  # such an operation would truncate each entry first
+    return dtypes <= _NUMBERS and not (name == "pow" and not all(own.is_floating_point for own in dtypes))
+
+
+def _completed(name: str, operation: Operation) -> tuple[list[Any], dict[str, Any]]:
+    """Return an operation's arguments, with what its rule must know about their dtype."""
+    arguments = operation.arguments
+    options = {key: option for key, option in operation.options.items() if key != "out"}
+    if name in COMPARISONS and isinstance(arguments[1], float) and arguments[0].buffer.dtype.is_floating_point:
+        arguments = [arguments[0], torch.tensor(arguments[1], dtype=arguments[0].buffer.dtype, device="cpu").item()]
+    if name == "nan_to_num" and arguments[0].buffer.dtype.is_floating_point:
+        options["largest"] = torch.finfo(arguments[0].buffer.dtype).max
+    return arguments, options
+
+
+def _cast(name: str, entries: View, dtype: torch.dtype) -> View:
+    if dtype == torch.bool and name not in PREDICATES:
+        return mapped(COMPARISONS["ne"], entries, 0)
+    if not dtype.is_floating_point and name in _CASTING:
+        return mapped(FORMULAS["trunc"], entries)
+    return entries

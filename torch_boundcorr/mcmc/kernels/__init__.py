@@ -1,1 +1,0 @@
-"""Steps that only a recorded model calls. Importing these needs Numba."""

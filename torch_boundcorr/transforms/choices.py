@@ -1,0 +1,103 @@
+"""Which map serves where: under ``biject_to``, under ``transform_to``, in a network, in `MCMC` and in `fit`."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints import StructuredConstraint
+from ..structure import Structure, centre_eigenvalue
+from ..support.memo import memoise
+
+__all__ = [
+    "METHODS",
+    "has_dead_ends",
+    "is_entropic_affordable",
+    "is_near_wall",
+    "method_for_bijection",
+    "methods_for_fit",
+    "with_careful_method",
+    "with_quick_method",
+]
+
+# The guarded map stiffens once the least eigenvalue is down to this share of the centre's.
+_NEAR_WALL = 0.1
+
+
+class Uses(NamedTuple):
+    """The maps that a constraint's method stands for. Stored files depend on these."""
+
+    bijection: str
+    #: Pyro makes its default start with this map. At a large dim, the radial map's start would be all but singular.
+    parameter: str
+    #: A network cannot have a map with dead ends.
+    network: str | None
+
+
+METHODS = {
+    "auto": Uses("entropic", "radial", None),
+    "sequential": Uses("sequential", "radial", None),
+    "entropic": Uses("entropic", "radial", "entropic"),
+    "guarded": Uses("guarded", "guarded", "guarded"),
+    "radial": Uses("radial", "radial", "radial"),
+}
+
+
+@memoise
+def has_dead_ends(structure: Structure) -> bool:
+    """Say whether some input of the sequential map may give no valid matrix.
+
+    It has none if only the first column is restricted, or if known zeros part the variables into unrestricted blocks.
+    """
+    is_linked = ~structure.known | (structure.base != 0)
+    are_blocks = ((is_linked.astype(float) @ is_linked > 0) == is_linked).all()
+    are_free_blocks = are_blocks and not structure.restricted[is_linked].any()
+    return not (are_free_blocks or _restricts_only_first_column(structure) or not structure.num_free)
+
+
+@memoise
+def _restricts_only_first_column(structure: Structure) -> bool:
+    return not structure.restricted[1:, 1:].any()
+
+
+def is_entropic_affordable(structure: Structure) -> bool:
+    """Beyond this size, a sampler's run under the entropic map would take many minutes."""
+    return structure.num_free <= 130 and structure.dim <= 30
+
+
+def method_for_bijection(constraint: StructuredConstraint) -> str:
+    """Stored guides depend on this choice, so it cannot widen to every structure that has no dead end."""
+    is_sequential = constraint.method == "auto" and _restricts_only_first_column(constraint._structure)
+    return "sequential" if is_sequential else METHODS[constraint.method].bijection
+
+
+def _with(constraint: StructuredConstraint, method: str) -> Any:
+    """The posterior is the same under each map, so a sampler may choose where the user has left the method open."""
+    is_open = constraint.method == "auto" and not _restricts_only_first_column(constraint._structure)
+    return type(constraint)(constraint._structure, method) if is_open else constraint
+
+
+def with_quick_method(constraint: StructuredConstraint) -> StructuredConstraint:
+    """`MCMC` starts with the guarded map, which is far cheaper than the entropic one, and as good away from its wall."""
+    return _with(constraint, "guarded")
+
+
+def with_careful_method(constraint: StructuredConstraint) -> StructuredConstraint:
+    """`MCMC` goes on to the entropic map, which has no wall at the singular matrices, if that is affordable."""
+    return _with(constraint, "entropic" if is_entropic_affordable(constraint._structure) else "guarded")
+
+
+def is_near_wall(values: Tensor, constraint: StructuredConstraint) -> bool:
+    """Say whether any of these values is so nearly singular that the guarded map may be why a chain diverged."""
+    least = torch.linalg.eigvalsh(constraint._correlations(values))[..., 0].min()
+    return bool(least < _NEAR_WALL * centre_eigenvalue(constraint._structure))
+
+
+def methods_for_fit(structure: Structure, reaches_singular: bool, is_collinear: bool) -> list[str]:
+    """List the maps that `fit` tries in turn, for as long as its chains diverge."""
+    if not has_dead_ends(structure):
+        return ["sequential"]
+    careful = ["entropic"] if is_entropic_affordable(structure) else []
+    if careful and reaches_singular:
+        return careful
+    return ["sequential", "guarded", *careful] if is_collinear else ["guarded", *careful]
