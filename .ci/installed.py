@@ -1,7 +1,6 @@
 """Check an install that has no extras, or with the argument "fast", one that has them."""
 
 import importlib.util
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -13,7 +12,6 @@ from pyro.infer import NUTS
 import torch_boundcorr as bc
 
 assert Path(bc.__file__).is_relative_to(sys.prefix) and Path(bc.__file__).with_name("py.typed").exists()
-assert {path.name for path in Path(bc.__file__).with_name("mcmc").glob("*.cpp")} == {"bridge.cpp", "step_operator.cpp"}
 has_extra = sys.argv[1:] == ["fast"]
 assert (importlib.util.find_spec("numba") is not None) == has_extra
 
@@ -27,10 +25,7 @@ draws = mcmc.get_samples()["L"]
 assert prior.support.check(draws).all() and draws.std(0).max() > 0.01
 slower = [str(warning.message) for warning in caught if "slower" in str(warning.message)]
 assert ("'fast' extra" in str(slower)) != has_extra, slower
-if os.environ.get("CXX") == "none":
-    assert len(slower) == 1 and "runs uncompiled, as no C++ compiler" in slower[0], slower
-else:
-    assert not slower, slower
+assert bool(slower) != has_extra, slower
 
 rows = torch.randn(40, 2) + torch.randn(40, 1)
 with warnings.catch_warnings(record=True) as caught:

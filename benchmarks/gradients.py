@@ -28,7 +28,9 @@ from .timing import seconds_per_call, set_up
 def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
     """Return the compiled density and a point. The imports are those of the release that is running."""
     release: Any = __import__("importlib").import_module
-    package = "mcmc" if bc.__version__ == "0.4.0" and (Path(bc.__file__).parent / "mcmc/bridge.py").exists() else "tracing"
+    package = (
+        "mcmc" if bc.__version__ == "0.4.0" and (Path(bc.__file__).parent / "mcmc/bridge.py").exists() else "tracing"
+    )
     target = release(f"torch_boundcorr.{package}.target")
     problem = target.Problem(model, (), {}, None, init_to_uniform, None, None, None)
     own = target.Target(problem, lambda constraint: type(constraint)(constraint._structure, "guarded"))
@@ -60,7 +62,9 @@ def measure() -> dict[str, tuple[float, float]]:
 def main(release: Path) -> None:
     code = "import json; from benchmarks import gradients; print(json.dumps(gradients.run()))"
     setting_up = f"import sys; sys.path.insert(0, {str(release)!r}); import torch_boundcorr; del sys.path[0]; "
-    old = json.loads(subprocess.run([sys.executable, "-c", setting_up + code], stdout=subprocess.PIPE, check=True).stdout)
+    old = json.loads(
+        subprocess.run([sys.executable, "-c", setting_up + code], stdout=subprocess.PIPE, check=True).stdout
+    )
     print("| model | compile, s | gradient, µs | 0.4.0's, µs | ratio |\n|---|---|---|---|---|")
     ratios = []
     for name, (seconds, own) in run().items():

@@ -9,9 +9,20 @@ import torch_boundcorr
 
 ROOT = Path(torch_boundcorr.__file__).parent
 LAYERS = [
-    *("support", "tables", "structure", "kernels", "patterns", "constraints", "site_checks", "transforms", "nn"),
+    *(
+        "support",
+        "tables",
+        "structure",
+        "kernels",
+        "compiler",
+        "patterns",
+        "constraints",
+        "site_checks",
+        "transforms",
+        "nn",
+    ),
     *("convex", "priors", "distributions", "whole_frame", "results", "plot"),
-    *("data", "sampler", "inference", "hypotheses", "mcmc"),
+    *("data", "sampler", "inference", "hypotheses", "tracing", "mcmc", "svi"),
 ]
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

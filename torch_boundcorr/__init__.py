@@ -15,6 +15,7 @@ from .priors.normalizer import log_normalizer
 from .priors.start import init_to_centre
 from .results.summary import summary
 from .structure import InfeasibleStructureError
+from .support.warning_classes import ChainWarning, DataWarning, GuideWarning, ModelWarning, SpeedWarning
 from .transforms import (
     EntropicCorrCholeskyTransform,
     GuardedCorrCholeskyTransform,
@@ -32,13 +33,18 @@ __version__ = "0.4.0"
 __all__ = [
     "BoundedLKJ",
     "BoundedLKJCholesky",
+    "ChainWarning",
+    "DataWarning",
     "EntropicCorrCholeskyTransform",
     "GuardedCorrCholeskyTransform",
+    "GuideWarning",
     "InfeasibleStructureError",
     "MCMC",
+    "ModelWarning",
     "Posterior",
     "RadialCorrCholeskyTransform",
     "SequentialCorrCholeskyTransform",
+    "SpeedWarning",
     "bounded_corr_cholesky",
     "bounded_corr_matrix",
     "compare",

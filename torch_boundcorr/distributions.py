@@ -27,6 +27,7 @@ from .support.formats import FORMAT, require_known_format
 from .support.internals import is_readable, is_recorded, making_constants, outside_graphs
 from .support.memo import memoise
 from .support.messages import entry_name, warn
+from .support.warning_classes import ModelWarning
 from .support.stand_ins import replaceable
 from .transforms.matrix import factorise, to_matrix
 
@@ -149,7 +150,7 @@ class _RestrictedLKJ(TorchDistribution):
                     return
                 concentration = concentration.min().item()
             if 0 < concentration < 1 and concentration <= normalizer_of(structure).threshold:
-                warn(normalizer_of(structure).impropriety(concentration))
+                warn(normalizer_of(structure).impropriety(concentration), ModelWarning)
 
     @property
     def normalized(self) -> bool:

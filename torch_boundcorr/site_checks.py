@@ -20,6 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .constraints import StructuredConstraint
 from .support.internals import current_trace, is_readable, is_transformed, parameter_of, root_of
 from .support.messages import warn
+from .support.warning_classes import ModelWarning
 
 __all__ = ["check_jacobian", "check_support", "earlier_latents", "note_origin", "watch_concentration"]
 
@@ -106,7 +107,10 @@ def _complain(made_for: StructuredConstraint, support: StructuredConstraint, lat
     if name := _latent_among(np.setdiff1d(new, old), latents):
         raise ValueError(f"the support {support} holds the value of the site {name!r}. {reason}")
     # After a latent, the support may be new on each run. Python shows one text only once.
-    warn(f"this site's support is {'another' if latents else support}, but its value was made for {made_for}. {reason}")
+    warn(
+        f"this site's support is {'another' if latents else support}, but its value was made for {made_for}. {reason}",
+        ModelWarning,
+    )
 
 
 @dataclass
@@ -143,5 +147,6 @@ def watch_concentration(concentration: Any, support: StructuredConstraint, laten
             f"this restricted prior's concentration {'comes from a sample site' if is_site else 'changes between runs'}"
             ". log_prob lacks the restriction's normalising constant, which depends on the concentration, so the "
             "posterior of a latent concentration would be wrong. Pass normalized=True to include the constant, or "
-            "normalized=False if the concentration is no latent"
+            "normalized=False if the concentration is no latent",
+            ModelWarning,
         )

@@ -76,11 +76,25 @@ WITH_OPTIONS = {
     **{name: lambda x, y, name=name: getattr(aten, name)(x.clamp(-9, 9), y + 7) for name in ("fmod", "remainder")},
     "silu_backward": lambda x, y: aten.silu_backward(x.clamp(-9, 9), y.clamp(-700, 700)),
     "special_log_ndtr": lambda x: torch.special.log_ndtr(x.clamp(max=30)),
-    **{f"bitwise_{name}": lambda x, y, name=name: getattr(x > 0, f"__{name}__")(y > 0) for name in ("and", "or", "xor")},
+    **{
+        f"bitwise_{name}": lambda x, y, name=name: getattr(x > 0, f"__{name}__")(y > 0) for name in ("and", "or", "xor")
+    },
     "bitwise_not": lambda x: ~(x > 0),
 }
 BINARY = {"mul", "div", "pow", "atan2", "hypot", "copysign", "maximum", "minimum", "clamp_min", "clamp_max", "xlogy"}
-BINARY |= {"special_xlog1py", "logaddexp", "lt", "le", "gt", "ge", "eq", "ne", "logical_and", "logical_or", "logical_xor"}
+BINARY |= {
+    "special_xlog1py",
+    "logaddexp",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "logical_and",
+    "logical_or",
+    "logical_xor",
+}
 
 
 @pytest.mark.parametrize("name", FORMULAS)

@@ -1,8 +1,7 @@
 """`bc.MCMC` in the place of Pyro's: its posteriors, its interface, its fallbacks and its warnings."""
 
 import inspect
-import os
-import sys
+import pickle
 
 import arviz
 import numpy as np
@@ -14,13 +13,14 @@ import torch
 from answers import GRID, assert_mean
 from pyro.infer import HMC, NUTS, Predictive
 from pyro.infer.autoguide import init_to_sample, init_to_value
-from structures import effort, needs_recent_compiler
+from structures import effort
 
 import torch_boundcorr as bc
 from torch_boundcorr import distributions
-from torch_boundcorr.mcmc import cache, compiling, routes
+from torch_boundcorr.compiler import program
 from torch_boundcorr.sampler import by_nutpie
 from torch_boundcorr.support import internals
+from torch_boundcorr.tracing import compiled_density
 
 pytestmark = pytest.mark.usefixtures("fresh_pyro")
 strict = pytest.mark.filterwarnings("error::UserWarning")
@@ -56,9 +56,7 @@ def slower(cause):
 
 
 @strict
-@needs_recent_compiler
-def test_a_compiled_model_from_its_first_run_to_its_cache(capfd):
-    """One test, as it compiles. It is in float32."""
+def test_a_compiled_model_in_float32_and_its_second_run():
     torch.set_default_dtype(torch.float32)
     rows = rows_of(0.7)
     before = torch.get_num_threads(), torch.distributions.Distribution._validate_args
@@ -71,20 +69,18 @@ def test_a_compiled_model_from_its_first_run_to_its_cache(capfd):
     assert arviz.from_pyro(mcmc, log_likelihood=False).posterior["L"].shape == (4, 1000, 2, 2)
     assert Predictive(pair, mcmc.get_samples(5))(rows)["y"].shape == (5, 20, 2)
 
-    capfd.readouterr()
-    rows[:, 1] *= -1  # the same tensor, and the same compiled code
+    rows[:, 1] *= -1  # the same tensor has new values
     draws = []
     for _ in range(2):
         pyro.set_rng_seed(1)
         mcmc.run(rows)
         draws.append(mcmc.get_samples()["L"])
     assert_right(mcmc, rows)
-    assert torch.equal(*draws) and "compiling" not in capfd.readouterr().err
-    assert not cache.folder().stat().st_mode & 0o077
+    assert torch.equal(*draws)
+    assert torch.equal(pickle.loads(pickle.dumps(mcmc)).get_samples()["L"], draws[0])
 
 
 @short
-@pytest.mark.usefixtures("uncompiled")
 def test_without_nutpie_pyros_nuts_runs_the_graph(monkeypatch):
     rows = rows_of(0.5)
     monkeypatch.setattr(by_nutpie, "core", lambda: None)
@@ -97,57 +93,11 @@ def test_it_takes_pyros_arguments():
     assert [(own.name, own.default) for own in ours] == [(own.name, own.default) for own in theirs]
 
 
-def test_the_cache_is_private_capped_and_notices_damage(tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCH_BOUNDCORR_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "MAX_BYTES", 2500)
-    for age, key in enumerate("abc"):
-        with cache.workshop() as folder:
-            (folder / "model.so").write_bytes(bytes(1000))
-            archive = cache.store(key, [folder / "model.so"])
-        os.utime(cache.folder() / f"{key}.zip", (age, age))
-    assert cache.fetch("a") is None and cache.fetch("c") == archive
-    for damaged in (archive[:500], archive[:200] + b"x" + archive[201:], cache.fetch("b")):
-        (cache.folder() / "c.zip").write_bytes(damaged)
-        assert cache.fetch("c") is None
-    cache.folder().chmod(0o777)  # anyone could have put code there
-    assert not cache.folder().is_relative_to(tmp_path) and not cache.folder().stat().st_mode & 0o077
-
-
-@pytest.mark.long
-@needs_recent_compiler
-def test_two_processes_compile_at_once_and_a_damaged_entry_is_rebuilt(tmp_path):
-    from concurrent.futures import ThreadPoolExecutor
-
-    from structures import run_python
-
-    code = """
-        import warnings, pyro, torch_boundcorr as bc
-        warnings.filterwarnings("error", "this run is slower")
-        bc.MCMC(pyro.infer.NUTS(lambda: pyro.sample("x", pyro.distributions.Normal(0.0, 1.0))), 500).run()
-    """
-
-    def has_compiled(_=None):
-        return "compiling the model" in run_python(code, TORCH_BOUNDCORR_CACHE=str(tmp_path)).stderr
-
-    with ThreadPoolExecutor(2) as pool:
-        assert any(list(pool.map(has_compiled, range(2))))
-    assert not has_compiled()
-    for entry in tmp_path.rglob("*.zip"):
-        entry.write_bytes(entry.read_bytes()[:5000])
-    assert has_compiled() and not has_compiled()
-
-
-@pytest.mark.parametrize("fault", ["no compiler", "crash"])
 @short
-def test_without_a_working_compiler_the_graph_runs_uncompiled(fault, tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCH_BOUNDCORR_CACHE", str(tmp_path))
-    if fault == "crash":
-        for name in ("_bridge_command", "_model_command"):
-            monkeypatch.setattr(compiling, name, lambda *_: [sys.executable, "-c", "import os; os.abort()"])
-    else:
-        monkeypatch.setenv("CXX", "absent")
+def test_a_graph_past_the_limit_runs_uncompiled(monkeypatch):
+    monkeypatch.setattr(program, "MAX_OPERATIONS", 10)
     rows = rows_of(0.5)
-    with slower("uncompiled, as (no C.. compiler was found|the compiler failed)") as caught:
+    with slower("uncompiled, as it has .* operations, and the limit is 10") as caught:
         mcmc = run(pair, rows, draws=300, warmup_steps=100)
         mcmc.run(rows)
     assert sum("slower" in str(warning.message) for warning in caught) == 1
@@ -176,7 +126,8 @@ class Opaque(torch.autograd.Function):
 
 # Each adds 2x to a standard normal's log density, which moves its mean to 2.
 UNTRACEABLE = {
-    "a branch": (lambda x: 2 * x if x > 0 else x + x, "branches on a latent"),
+    "a branch": (lambda x: 2 * x if x > 2 else x + x, r"branches on a latent at .*test_mcmc.py:\d+"),
+    "a number": (lambda x: 2 * x.item() + 2 * (x - x.detach()), "reads one as a Python number"),
     "NumPy": (lambda x: torch.tensor(2 * x.detach().numpy()) + 2 * (x - x.detach()), "out of torch"),
     "a list": (lambda x: torch.tensor([x.detach()]).sum() * 2 + 2 * (x - x.detach()), "out of torch"),
     "a mask": (lambda x: 2 * x[None][x[None] < 100].sum(), "mask that depends"),
@@ -194,18 +145,16 @@ def test_what_cannot_be_traced_runs_in_python(log_density, cause):
 
 @short
 def test_a_density_that_is_wrong_only_where_the_chains_go_is_caught_afterwards(monkeypatch):
-    def flawed(recording, outside):
-        density = routes._GraphDensity(recording, outside)
+    def flawed(density, _):
         return lambda point: density(point - (point - 20).clip(min=0) / 10)
 
-    monkeypatch.setattr(routes, "native_density", flawed)
+    monkeypatch.setattr(compiled_density, "compile_density", flawed)
     with slower("compiled density differs"):
         mcmc = run(scalar(lambda x: 30 * x), draws=300)
     assert_mean(mcmc.get_samples(group_by_chain=True)["x"][..., None], 30.0)
 
 
 @short
-@pytest.mark.usefixtures("uncompiled")
 def test_without_numba_or_a_private_name(monkeypatch):
     rows = rows_of(0.5)
     monkeypatch.setenv("TORCH_BOUNDCORR_KERNELS", "0")
@@ -232,7 +181,6 @@ def test_what_nutpie_cannot_honour_runs_on_pyro():
 
 
 @short
-@pytest.mark.usefixtures("uncompiled")
 def test_the_kernels_settings_and_the_starts_are_honoured():
     def model():
         pyro.sample("x", dist.Normal(0.0, 100.0))
@@ -255,7 +203,6 @@ def test_the_kernels_settings_and_the_starts_are_honoured():
 
 
 @short
-@pytest.mark.usefixtures("uncompiled")
 def test_a_correlated_posterior_is_whitened_and_keeps_its_law():
     covariance = 0.99 + 0.01 * torch.eye(4)
 
@@ -270,7 +217,6 @@ def test_a_correlated_posterior_is_whitened_and_keeps_its_law():
 
 
 @short
-@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize("kernel", [{}, {"init_strategy": init_to_sample}], ids=["default", "sample"])
 def test_it_starts_without_a_draw_from_our_priors(kernel, monkeypatch):
     monkeypatch.setattr(distributions, "sample_factors", None)
@@ -279,7 +225,6 @@ def test_it_starts_without_a_draw_from_our_priors(kernel, monkeypatch):
     assert prior.support.check(mcmc.get_samples()["L"]).all()
 
 
-@pytest.mark.usefixtures("uncompiled")
 @strict
 def test_a_prior_that_reaches_the_guarded_maps_wall_is_sampled_under_the_entropic_map():
     """Three correlations that are all negative: the reference is plain rejection."""
@@ -291,7 +236,6 @@ def test_a_prior_that_reaches_the_guarded_maps_wall_is_sampled_under_the_entropi
 
 
 @short
-@pytest.mark.usefixtures("uncompiled")
 def test_latent_bounds_and_concentrations_are_still_caught():
     def bounded():
         pyro.sample("L", bc.BoundedLKJCholesky(2, lower=pyro.sample("b", dist.Uniform(0.0, 0.5)).item()))
@@ -329,7 +273,6 @@ def test_a_models_own_error_comes_as_itself():
         run(scalar(log_density))
 
 
-@pytest.mark.usefixtures("uncompiled")
 def test_its_warnings_name_the_site():
     def funnel():
         pyro.sample("other", dist.Normal(0.0, 1.0))
@@ -337,7 +280,7 @@ def test_its_warnings_name_the_site():
         pyro.sample("effects", dist.Normal(0.0, scale).expand([4]).to_event(1))
 
     with pytest.warns(UserWarning) as caught:
-        run(funnel, draws=150, num_chains=2, kernel={"target_accept_prob": 0.3, "max_tree_depth": 4})
+        run(funnel, draws=500, num_chains=2, kernel={"target_accept_prob": 0.6, "max_tree_depth": 4})
     text = "\n".join(str(warning.message) for warning in caught)
     for words in ("transitions diverged", "the chains disagree", "too few effective draws"):
         (line,) = (line for line in text.splitlines() if words in line)

@@ -119,7 +119,9 @@ def process_by_solves():
     root = torch.linalg.cholesky(kernel)
     pyro.factor("solve", -values @ torch.linalg.solve(kernel, values) - torch.logdet(kernel))
     pyro.factor("inverse", -values @ kernel.inverse() @ values - torch.linalg.slogdet(kernel).logabsdet)
-    pyro.factor("cholesky", -values @ torch.cholesky_solve(values[:, None], root) - torch.cholesky_inverse(root).trace())
+    pyro.factor(
+        "cholesky", -values @ torch.cholesky_solve(values[:, None], root) - torch.cholesky_inverse(root).trace()
+    )
 
 
 def network(activation):

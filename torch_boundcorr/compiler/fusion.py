@@ -86,7 +86,9 @@ class Fusion:
         places = None if loop.places is None else body.add_view(loop.places)
         lengths, strides = _loop_order(loop, body.reads)
         dtypes = tuple("float64" if view.value.data is None else view.value.data.dtype.name for view in body.reads)
-        nest = Nest(lengths, strides[0], strides[1:], dtypes, tuple(body.terms), result, loop.combine, places, loop.carry)
+        nest = Nest(
+            lengths, strides[0], strides[1:], dtypes, tuple(body.terms), result, loop.combine, places, loop.carry
+        )
         return Fused(nest, tuple(body.reads), loop.target.offset)
 
 

@@ -139,7 +139,9 @@ class Recorder(DispatchMode):
         if not self._allows_draws or options.get("generator") is not None:
             result = function(*arguments, **options)
             for tensor in those_in(Tensor, result):
-                self._forbidden_draws[self._new_buffer(tensor)] = f"it draws random numbers outside its sites at {user_line()}"
+                self._forbidden_draws[self._new_buffer(tensor)] = (
+                    f"it draws random numbers outside its sites at {user_line()}"
+                )
             return result
         written = written_by(function, arguments, options)
         fills_storage = all(own.numel() == len(storage_values(own)) for own in written)

@@ -17,7 +17,19 @@ from ..support.dtypes import Array
 from .views import Shape, View, laid_out, row_major
 
 __all__ = [
-    *("MAX_UNROLLED", "Call", "Formula", "Loop", "Value", "as_view", "computed", "constant", "contiguous", "copying", "filled"),
+    *(
+        "MAX_UNROLLED",
+        "Call",
+        "Formula",
+        "Loop",
+        "Value",
+        "as_view",
+        "computed",
+        "constant",
+        "contiguous",
+        "copying",
+        "filled",
+    ),
     *("identity", "look_up", "mapped", "reduced", "scanned", "summed", "values_of", "whole"),
 ]
 

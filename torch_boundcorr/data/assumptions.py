@@ -7,6 +7,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.messages import listing, pair_name, warn
+from ..support.warning_classes import DataWarning
 from .forms import Data
 from .residuals import Residuals, normal_scores, pairwise_correlations
 
@@ -103,7 +104,10 @@ class _Rows:
         if abs(without - ranked[i, j]) < abs(plain[i, j] - ranked[i, j]) / 2:
             found[0] += f", and {without:.2f} without {self.row_name(row)}"
             remedy = "Look at that row, or pass ranks=True"
-        warn(f"skew or outliers move the answer: {listing(found)}. The model takes the rows to be normal. {remedy}")
+        warn(
+            f"skew or outliers move the answer: {listing(found)}. The model takes the rows to be normal. {remedy}",
+            DataWarning,
+        )
 
     def _without_farthest(self, i: int, j: int) -> tuple[int, float]:
         """The row that lies farthest out in a pair, and the correlation of the others."""
@@ -139,7 +143,8 @@ class _Rows:
             found[0] += f", because of {self.row_name(int(self.residuals.rows[case]))}"
         warn(
             f"some intervals are too narrow, as the rows have heavier tails than the normal model allows: "
-            f"{listing(found)}. {remedy}, as in the manual's recipes"
+            f"{listing(found)}. {remedy}, as in the manual's recipes",
+            DataWarning,
         )
 
     def check_neighbours(self) -> None:
@@ -153,7 +158,8 @@ class _Rows:
                 f"neighbouring rows are alike: each row correlates with the next in {listing(found)}. The model takes "
                 "rows to be independent, so its answer may be wrong and too sure. If they are repeated measures, pass "
                 "within= with the column of people. If they are a time series, fit their differences. If the table is "
-                "only sorted, all is well"
+                "only sorted, all is well",
+                DataWarning,
             )
 
     def _lag(self, variable: int) -> tuple[float, float]:

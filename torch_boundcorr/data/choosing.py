@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.messages import abridged, listing, shortened, warn
+from ..support.warning_classes import DataWarning
 from ..support.sizes import read_dim
 from ..tables.sources import is_sequence
 from .columns import MAX_CATEGORIES, Column, Kind, read_column, read_levels
@@ -229,23 +230,27 @@ class Chooser:
         if self.left_out:
             warn(
                 f"these columns can be no variables, and are left out. {self.left_out_text()}. Pass names= to choose "
-                "for yourself, ordinal= to give words an order, or within= if one tells people apart"
+                "for yourself, ordinal= to give words an order, or within= if one tells people apart",
+                DataWarning,
             )
         if self.likely_codes:
             found = listing(f"{_quoted(name)} holds {codes}" for name, codes in self.likely_codes.items())
             warn(
                 f"some values look like codes for a missing cell, but are read as numbers: {found}. "
-                f"If they are codes, pass missing={self.likely_codes}"
+                f"If they are codes, pass missing={self.likely_codes}",
+                DataWarning,
             )
         if self.rising:
             warn(
                 f"the column {listing(map(_quoted, self.rising), ' and ')} only rises. Unless the table is sorted by "
-                "it, it may count the rows or tell the time, and be no variable. Pass names=, with it or without it"
+                "it, it may count the rows or tell the time, and be no variable. Pass names=, with it or without it",
+                DataWarning,
             )
         if self.guesses:
             warn(
                 "the order of some words is a guess, and it sets the signs of their correlations. To confirm it, or to "
-                f"turn it round, pass ordinal={self.guesses}, from low to high"
+                f"turn it round, pass ordinal={self.guesses}, from low to high",
+                DataWarning,
             )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..structure import Structure
 from ..support.dtypes import Array
 from ..support.messages import listing, pair_name, warn
+from ..support.warning_classes import DataWarning
 from .forms import Data
 
 __all__ = ["check_conflicts", "contradictions"]
@@ -32,7 +33,8 @@ def check_conflicts(data: Data, structure: Structure) -> None:
     if unseen := np.argwhere(np.tril((data.overlaps == 0) & ~structure.known)).tolist():
         warn(
             f"no row has both values of {listing(pair_name(i, j, names, 40) for i, j in unseen)}. "
-            "Such a correlation is known only through the prior, the restrictions and the other correlations"
+            "Such a correlation is known only through the prior, the restrictions and the other correlations",
+            DataWarning,
         )
     found = [
         f"{pair_name(i, j, names, 40)} is {value:.2f} in the sample, but must be {structure.restriction(i, j)}"
@@ -41,7 +43,8 @@ def check_conflicts(data: Data, structure: Structure) -> None:
     if found:
         warn(
             f"the data contradict a restriction: {listing(found)}. The posterior obeys it, which bends the other "
-            "correlations too. Loosen it, or look for a reverse-keyed item and turn it round"
+            "correlations too. Loosen it, or look for a reverse-keyed item and turn it round",
+            DataWarning,
         )
 
 

@@ -11,6 +11,7 @@ import torch
 
 from ..support.dtypes import Array
 from ..support.messages import abridged, warn
+from ..support.warning_classes import DataWarning
 from ..tables.cells import is_empty
 from ..tables.files import DATA_LIMITS, padded, read_file, snapshot
 from ..tables.sources import is_sequence, library_of, require_split
@@ -105,7 +106,8 @@ def _from_frame(columns: list[Any], labels: list[Any], row_labels: list[Any]) ->
     if _look_like_case(labels, columns):
         warn(
             f"the labels of data, {abridged(labels)}, look like a row of data. If the file has no header, pass its "
-            "path, or read it with header=None"
+            "path, or read it with header=None",
+            DataWarning,
         )
     return Contents(columns, labels, row_labels)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..convex.targets import read_matrix
 from ..support.messages import pair_name, warn
+from ..support.warning_classes import DataWarning
 from ..tables.cells import is_blank, number
 from ..tables.variables import key
 from .columns import cells_of
@@ -45,7 +46,10 @@ class PrintedTable(Labels):
             kept = [names[j] if names else place for j, place in enumerate(places) if j not in dependent]
             raise ValueError(f"{'; '.join(causes)}. Leave some out, as with names={kept}")
         if ((self.spread > 0.7) & (self.spread < 0.995)).all():
-            warn("data is read as covariances, by its diagonal. If that holds reliabilities, put ones or blanks there")
+            warn(
+                "data is read as covariances, by its diagonal. If that holds reliabilities, put ones or blanks there",
+                DataWarning,
+            )
         return data
 
     def _require_possible(self, eigenvalues: np.ndarray) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..support.messages import abridged, warn
+from ..support.warning_classes import DataWarning
 from ..tables.cells import is_empty
 from ..tables.names import read_names
 from ..tables.variables import Variables, key, ordinal
@@ -101,7 +102,10 @@ class Records(Labels):
         if self.take_as_labels(names, are_numbered=is_file or self.contents.labels is not None) and is_file:
             first = [key(column[0]) for column in self.contents.columns]
             if sorted(first) == sorted(map(key, names or ())):
-                warn(f"the first row of data, {abridged(first)}, is read as a case. If it is a header, put words in it")
+                warn(
+                    f"the first row of data, {abridged(first)}, is read as a case. If it is a header, put words in it",
+                    DataWarning,
+                )
 
     def row_name(self, row: int) -> str:
         lines = self.contents.lines

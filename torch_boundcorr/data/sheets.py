@@ -7,6 +7,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.messages import abridged, warn
+from ..support.warning_classes import DataWarning
 from ..tables.cells import is_empty, is_note
 from ..tables.variables import key
 from .numerals import as_number, is_number, is_word, plain_numbers
@@ -106,11 +107,14 @@ def _first_case(rows: _Rows, top: int, is_numeric: Array) -> int:
         return top
     if not any(map(is_word, cells[top])) and not _is_surely_header(cells[top], cells[top + 1 : top + 1000]):
         shown = ", ".join(map(key, rows.filled(top)[:5]))
-        warn(f"the first row of data, {shown}, is taken for a header. If it is a case, add a header")
+        warn(f"the first row of data, {shown}, is taken for a header. If it is a case, add a header", DataWarning)
     first = top + 1
     while first + 1 < len(cells) and _is_subheader(cells[first], cells[first + 1 : first + 1000]):
         if not is_numeric.any():
-            warn(f"row {rows.lines[first]} of data, {abridged(rows.filled(first))}, is taken for part of the header")
+            warn(
+                f"row {rows.lines[first]} of data, {abridged(rows.filled(first))}, is taken for part of the header",
+                DataWarning,
+            )
         first += 1
     return first
 
@@ -210,7 +214,8 @@ def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, 
                 row -= 1  # its title
             warn(
                 f"data holds a second table from row {rows.lines[row]}, {abridged(rows.filled(row))}, which is left "
-                f"out. To fit that one, pass pandas.read_csv({path!r}, skiprows=...) or save it on its own"
+                f"out. To fit that one, pass pandas.read_csv({path!r}, skiprows=...) or save it on its own",
+                DataWarning,
             )
             return row
     return len(rows.cells)
@@ -240,7 +245,7 @@ def _is_footer(rows: _Rows, row: int, first: int) -> bool:
     if not is_word(cells[0]) or cells[0] in rows.cells[first : min(row, first + _SAMPLE)].ravel().tolist():
         return False
     if _TOTALS.fullmatch(key(cells[0])):
-        warn(f"the last row of data, {cells[0]!r}, sums the others up, so it is left out")
+        warn(f"the last row of data, {cells[0]!r}, sums the others up, so it is left out", DataWarning)
         return True
     return len(cells) == 1 or (is_note(cells[0]) and rows.is_text(row))
 

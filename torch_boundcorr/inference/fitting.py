@@ -21,6 +21,7 @@ from ..structure import Entries, Groups, Names
 from ..support.extras import INSTALL_FAST
 from ..support.internals import making_constants
 from ..support.messages import warn
+from ..support.warning_classes import SpeedWarning
 from ..support.sizes import read_integer
 from ..support.threads import one_thread
 from .model import Model
@@ -148,7 +149,8 @@ def _advise(lacks_only_kernels: bool) -> None:
     where = "in plain torch" if lacks_only_kernels else "on Pyro's NUTS"
     warn(
         f"this runs {where}, one chain after another. With "
-        f"nutpie and Numba it would be some 100 times as fast. {INSTALL_FAST}"
+        f"nutpie and Numba it would be some 100 times as fast. {INSTALL_FAST}",
+        SpeedWarning,
     )
 
 

@@ -17,6 +17,7 @@ from ..sampler import Density
 from ..support.ascent import ascend
 from ..support.dtypes import Array
 from ..support.messages import pair_name, warn
+from ..support.warning_classes import ChainWarning
 from ..support.progress import progress
 from .model import Model
 from .whitening import Whitening
@@ -142,7 +143,8 @@ def warn_of_modes(model: Model, survey: Survey, points_of: Callable[[], Array]) 
         cause = f"{len(survey.peaks)} were found" if survey.peaks else "the rows are too few for a search"
         warn(
             f"the posterior may have more modes than the chains reached ({cause}), so these draws may show only a "
-            "part of it. Loosen the restrictions that the data contradict, or leave out variables with many gaps"
+            "part of it. Loosen the restrictions that the data contradict, or leave out variables with many gaps",
+            ChainWarning,
         )
         return
     if len(survey.peaks) < 2:
@@ -158,7 +160,8 @@ def warn_of_modes(model: Model, survey: Survey, points_of: Callable[[], Array]) 
                 "the posterior has a second mode that the chains did not reach in its share, so these draws show only "
                 f"a part of it. {pair_name(int(i), int(j), model.data.names, 40)} is {here[i, j]:.2f} at one mode, and "
                 f"{there[i, j]:.2f} at the other. Bound it to pick a mode, or loosen the restrictions. If cells are "
-                "missing, more complete rows would settle it"
+                "missing, more complete rows would settle it",
+                ChainWarning,
             )
             return
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..constraints import BoundedCorrMatrix
 from ..results.draws import labels_of
 from ..results.summary import summary
-from ..support.extras import require
+from ..support.arviz_data import arviz_from_groups
 from .inequalities import share_that_keeps
 from .printing import as_html, as_text
 from .record import Record
@@ -84,7 +84,7 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The free correlations, means, scales, cutpoints and divergences, in the installed ArviZ's container."""
-        arviz, record, names = require("arviz", extra="fast"), self._record, labels_of(self.constraint)
+        record, names = self._record, labels_of(self.constraint)
         draws, dims = {"correlation": record.free}, {"correlation": ["pair"]}
         coords = {"pair": [f"{names[j]}~{names[i]}" for i, j in self.constraint.free_pairs]}
         if record.cutpoints:
@@ -97,9 +97,7 @@ class Posterior:
             if values is not None and continuous:
                 draws[name], dims[name] = values[..., continuous], ["column"]
         groups = {"posterior": draws, "sample_stats": {"diverging": record.diverging, "n_steps": record.steps}}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, coords=coords, dims=dims)
-        return arviz.from_dict(groups, coords=coords, dims=dims)
+        return arviz_from_groups(groups, coords, dims)
 
     def __repr__(self) -> str:
         return as_text(self._record)

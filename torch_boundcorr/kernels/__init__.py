@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..support.internals import is_transformed
+from ..support.warning_classes import SpeedWarning
 
 __all__ = ["MAX_SPECTRAL_DIM", "can_serve"]
 
@@ -39,6 +40,8 @@ def _numba_compiles() -> bool:
         import numba
         import scipy.linalg  # noqa: F401 (Numba takes BLAS and LAPACK from it)
     except ImportError as error:  # typically a NumPy that is too new for Numba
-        warnings.warn(f"torch_boundcorr runs in plain torch: its 'fast' extra failed to load: {error}", stacklevel=2)
+        warnings.warn(
+            f"torch_boundcorr runs in plain torch: its 'fast' extra failed to load: {error}", SpeedWarning, stacklevel=2
+        )
         return False
     return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]

@@ -104,7 +104,9 @@ def invert_in_place(lower: Array) -> None:
 
 
 @helper
-def solve_triangular(triangle: Array, is_upper: bool, is_transposed: bool, has_unit_diagonal: bool, right: Array) -> None:
+def solve_triangular(
+    triangle: Array, is_upper: bool, is_transposed: bool, has_unit_diagonal: bool, right: Array
+) -> None:
     """right = triangle⁻¹ @ right, or triangle⁻ᵀ @ right. ``is_upper`` describes the triangle as it is stored."""
     height, width = right.shape
     half = _LOWER if is_upper else _UPPER
@@ -139,5 +141,7 @@ def diagonalise(matrix: Array, eigenvalues: Array) -> bool:
                 return False
     work, whole_work = np.empty(1 + 6 * dim + 2 * dim * dim), np.empty(3 + 5 * dim, np.int32)
     failure = np.empty(1, np.int32)
-    _syevd((_WITH_VECTORS, _UPPER, dim, matrix, dim, eigenvalues, work, len(work), whole_work, len(whole_work), failure))
+    _syevd(
+        (_WITH_VECTORS, _UPPER, dim, matrix, dim, eigenvalues, work, len(work), whole_work, len(whole_work), failure)
+    )
     return failure[0] == 0

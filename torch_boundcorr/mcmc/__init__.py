@@ -1,1 +1,1 @@
-"""`MCMC`: record a Pyro model's density, compile it, check it, and sample it."""
+"""`MCMC`: Pyro's interface to the compiled sampler, with its checks and its results."""

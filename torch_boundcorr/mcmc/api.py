@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,32 +10,50 @@ import pyro
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..sampler import Chains, has_nutpie, run_nuts
-from ..support.extras import INSTALL_FAST
+from ..results.draws import supports_of
+from ..support.dtypes import Array
 from ..support.internals import keeping_validation
 from ..support.messages import warn
 from ..support.threads import one_thread, pyro_turn
+from ..support.warning_classes import SpeedWarning
+from ..tracing.sampling import Sampler
+from ..tracing.supports import warn_of_moving_supports
+from ..tracing.target import Problem, Site, Target
+from ..transforms.choices import with_quick_method
+from .arguments import require_count, require_saved_sites, require_starts
+from .export import to_arviz
 from .health import check_chains
-from .maps import is_near_wall, with_careful_method, with_method
-from .routes import checks_at, routes
-from .settings import problem_of, settings_of, what_is_not_served
-from .target import Problem, Site, Target
+from .retries import Run, sample_with_retries
+from .settings import as_given, can_read, leave_results, may_shorten_steps, problem_of, settings_of, what_is_not_served
 
 __all__ = ["MCMC"]
 
-_FEW_DIVERGENCES = 0.005
+# The kernel's mass matrix is estimated from about this many draws.
+_DRAWS_FOR_MASS = 500
 
 
 class MCMC(pyro.infer.MCMC):
     """``pyro.infer.MCMC``, with the same arguments and methods, and many times as fast under NUTS.
 
-    It traces the model's density once, compiles it, and runs the chains in parallel on nutpie. The compiled density
+    It records the model's density once, compiles it, and runs the chains in parallel on nutpie. The compiled density
     is held to Pyro's own, before sampling and after. Whatever stands in the way, it takes the next fastest route,
     and warns once. It also warns of divergences, of chains that disagree and of too few effective draws.
 
-    For full speed it needs the ``fast`` extra and a C++ compiler. Compiled models are cached on disk.
+    For full speed it needs the ``fast`` extra.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> def model():
+        ...     pyro.sample("L", bc.BoundedLKJCholesky(3, 2.0, lower=0.0))
+        >>> pyro.set_rng_seed(0)
+        >>> mcmc = bc.MCMC(pyro.infer.NUTS(model), num_samples=1000)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["L"].shape
+        torch.Size([1000, 3, 3])
     """
+
+    #: The sampler's statistics by (chain, draw), under ArviZ's names. Pyro's own MCMC and release 0.4.0 keep none.
+    _statistics: dict[str, Array] | None = None
 
     def __init__(
         self,
@@ -50,7 +69,10 @@ class MCMC(pyro.infer.MCMC):
         transforms: dict[str, Any] | None = None,
         save_params: list[str] | None = None,
     ) -> None:
-        #: For Pyro's own MCMC, if it must serve.
+        require_count("num_samples", num_samples, least=1)
+        require_count("warmup_steps", warmup_steps or 0, least=0)
+        require_count("num_chains", num_chains, least=1)
+        #: These are the arguments for Pyro's own MCMC, if it must serve.
         self._arguments: dict[str, Any] = {
             "initial_params": initial_params,
             "hook_fn": hook_fn,
@@ -58,10 +80,12 @@ class MCMC(pyro.infer.MCMC):
             "disable_progbar": disable_progbar,
             "disable_validation": disable_validation,
             "transforms": transforms,
-            "save_params": save_params,
+            # Pyro packs the sites in the order given, but unpacks them sorted.
+            "save_params": None if save_params is None else sorted(set(save_params)),
         }
         # With more chains, Pyro would start to set up processes, or warn that it has too few cores for them.
-        super().__init__(kernel, num_samples, warmup_steps, num_chains=1, **self._arguments)
+        with as_given(kernel):
+            super().__init__(kernel, num_samples, warmup_steps, num_chains=1, **self._arguments)
         self.num_chains = num_chains
         if initial_params and num_chains > 1:
             self._validate_initial_params(initial_params)
@@ -69,22 +93,46 @@ class MCMC(pyro.infer.MCMC):
 
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Sample, with these arguments for the model."""
-        self._args, self._kwargs = args, kwargs
-        cause = what_is_not_served(
-            self.kernel, self.warmup_steps, self._arguments["hook_fn"], (*args, *kwargs.values())
-        )
-        with pyro_turn(), keeping_validation():
-            if cause is None:
-                with self._isolated():
-                    cause = self._run_on_nutpie(problem_of(self.kernel, args, kwargs, self._given_starts()))
+        with pyro_turn(), keeping_validation(), as_given(self.kernel):
+            cause = what_is_not_served(
+                self.kernel, self.warmup_steps, self._arguments["hook_fn"], (*args, *kwargs.values())
+            )
+            if can_read(self.kernel):
+                # If Pyro's own MCMC is to serve, it gets the random numbers that it would have had.
+                with self._isolated(), torch.random.fork_rng(devices=[], enabled=cause is not None):
+                    target = self._checked_target(problem_of(self.kernel, args, kwargs, self._given_starts()))
+                    cause = cause or _what_nutpie_cannot_sample(target)
+                    if cause is None:
+                        self._keep(self._run_on_nutpie(target))
             if cause is not None:
                 self._say([f"It runs as Pyro's own MCMC, as {cause}"])
                 self._run_on_pyro(args, kwargs)
+        self._args, self._kwargs = args, kwargs
+        with one_thread():
+            check_chains(self._samples, self.transforms or {}, self._diverging())
+
+    def to_arviz(self) -> Any:
+        """Return the run as ArviZ's ``InferenceData``, or under ArviZ 1 its ``DataTree``. Needs the ``arviz`` extra.
+
+        The posterior has the latent and deterministic sites, and a variable such as ``L_correlation`` for each site
+        with a prior from this package. The other groups have each observation's log likelihood, the observed data and
+        the sampler's statistics. A ``pyro.factor`` is not an observation.
+        """
+        if self._samples is None:
+            raise ValueError("this MCMC object has no draws yet: call its run() first")
+        model = getattr(self.kernel, "model", None)
+        return to_arviz(
+            model and partial(model, *self._args, **self._kwargs),
+            self._samples,
+            {name: support for name, support in supports_of(self.transforms).items() if name in self._samples},
+            {"diverging": self._diverging(), **(self._statistics or {})},
+        )
+
+    def _diverging(self) -> Array:
         diverging = np.zeros((self.num_chains, self.num_samples), bool)
         for chain, own in enumerate(self._diagnostics):
             diverging[chain, own.get("divergences", [])] = True
-        with one_thread():
-            check_chains(self._samples, self.transforms or {}, diverging)
+        return diverging
 
     @contextmanager
     def _isolated(self) -> Iterator[None]:
@@ -97,7 +145,7 @@ class MCMC(pyro.infer.MCMC):
     def _say(self, obstacles: list[str]) -> None:
         if unsaid := [obstacle for obstacle in obstacles if obstacle not in self._has_said]:
             self._has_said.update(unsaid)
-            warn("this run is slower than it could be. " + ". ".join(unsaid))
+            warn("this run is slower than it could be. " + ". ".join(unsaid), SpeedWarning)
 
     def _given_starts(self) -> list[dict[str, Tensor]] | None:
         given = self._arguments["initial_params"]
@@ -112,84 +160,73 @@ class MCMC(pyro.infer.MCMC):
         )
         mcmc.run(*args, **kwargs)
         self._samples, self._diagnostics, self.transforms = mcmc._samples, mcmc._diagnostics, mcmc.transforms
+        self._statistics = None
 
-    def _run_on_nutpie(self, problem: Problem) -> str | None:
-        """Or say why that cannot be done."""
+    def _checked_target(self, problem: Problem) -> Target:
+        """Find the model's sites, and hold the arguments that name them to those."""
         # Coordinates that the user gives or reads are those of Pyro's own maps.
         has_coordinates = problem.starts is not None or self._arguments["transforms"] is not None
-        target = Target(problem, (lambda constraint: constraint) if has_coordinates else with_method)
-        if not target.is_on_cpu:
-            return "the model is not on the CPU. Unless it is very large, move it there"
-        if not target.size:
-            return "the model has no continuous latent"
-        chains = self._sample(target)
-        if chains.diverging.any() and not has_coordinates and _may_have_met_wall(target, chains):
-            careful = Target(problem, with_careful_method)
-            if [site.constraint for site in careful.sites] != [site.constraint for site in target.sites]:
-                target, chains = careful, self._sample(careful, "sampling again, under the entropic map")
-        self._keep(target, chains)
-        return None
+        target = Target(problem, None if has_coordinates else with_quick_method)
+        require_saved_sites(getattr(self.kernel, "save_params", []), target.sites)
+        require_starts(problem.starts or [], target.sites)
+        warn_of_moving_supports(problem)
+        return target
 
     def _saved(self, target: Target) -> list[Site]:
-        by_name = {site.name: site for site in target.sites}
-        return [by_name[name] for name in sorted(getattr(self.kernel, "save_params", by_name))]
+        names = getattr(self.kernel, "save_params", None)
+        return [site for site in target.sites if names is None or site.name in names]
 
-    def _sample(self, target: Target, task: str = "sampling") -> Chains:
-        """By the fastest route whose density proves to be Pyro's."""
-        places = np.arange(target.size)
-        kept = np.concatenate([places[:0], *(places[site.place] for site in self._saved(target))])
-        starts = target.starts(self.num_chains)
-        settings = settings_of(self.kernel, self.num_samples, self.warmup_steps, kept)
-        obstacles = _what_is_not_installed()
-        for route in routes(target, starts, obstacles):
-            self._say(obstacles)
-            chains = run_nuts(route.density, starts, settings, task, is_quiet=self._arguments["disable_progbar"])
-            if route.is_pyros_own:
-                break
-            draws = list(chains.whole_draws.reshape(-1, target.size))
-            agrees = route.agrees(target, checks_at(target, draws))
-            if agrees and (not chains.diverging.any() or route.has_no_holes(target, draws)):
-                break
-        return chains
+    def _run_on_nutpie(self, target: Target) -> Run:
+        is_kept = np.zeros(target.size, bool)
+        for site in self._saved(target) + [site for site in target.sites if site.support is not None]:
+            is_kept[site.place] = True
+        settings = settings_of(self.kernel, self.num_samples, self.warmup_steps, np.flatnonzero(is_kept))
+        sampler_for = partial(Sampler, report=self._say, is_quiet=self._arguments["disable_progbar"])
+        return sample_with_retries(target, sampler_for, settings, self.num_chains, may_shorten_steps(self.kernel))
 
-    def _keep(self, target: Target, chains: Chains) -> None:
-        """Store the draws as Pyro does."""
-        given = self._arguments["transforms"]
+    def _keep(self, run: Run) -> None:
+        """Store the draws, the diagnostics and the kernel's state as Pyro does."""
+        target, chains, given = run.target, run.chains, self._arguments["transforms"]
         self.transforms = target.pyro_transforms if given is None else given
-        self._samples, start = {}, 0
+        self._samples = {}
         for site in self._saved(target):
-            size = site.shape.numel()
-            coordinates = torch.from_numpy(chains.points[..., start : start + size]).to(site.dtype)
-            coordinates = coordinates.reshape(self.num_chains, self.num_samples, *site.shape).contiguous()
-            if site.constraint is not None and given is None:
+            coordinates = run.coordinates(site).to(site.dtype).contiguous()
+            if site.support is not None:
                 self._samples[site.name] = site.transform(coordinates)
             elif site.name in self.transforms:
                 self._samples[site.name] = self.transforms[site.name].inv(coordinates)
             else:
                 self._samples[site.name] = coordinates
-            start += size
         self._diagnostics = [
             {"divergences": np.flatnonzero(diverging).tolist(), "acceptance rate": float(moved.mean())}
             for diverging, moved in zip(chains.diverging, chains.moved, strict=True)
         ]
+        statistics = {
+            "n_steps": chains.leapfrogs,
+            "step_size": chains.step_sizes,
+            "acceptance_rate": chains.acceptances,
+            "energy": chains.energies,
+            "lp": chains.log_densities,
+        }
+        self._statistics = {name: values for name, values in statistics.items() if not np.isnan(values).all()}
+        state = {
+            "step_size": float(chains.step_sizes.mean()),
+            "transforms": target.pyro_transforms,
+            "potential_fn": target.pyro_potential,
+        }
+        leave_results(self.kernel, state, {site.name: _in_pyros_coordinates(run, site) for site in target.sites})
 
 
-def _may_have_met_wall(target: Target, chains: Chains) -> bool:
-    """A few divergences are put down to the guarded map only if some draws are near its wall."""
-    if chains.diverging.mean() > _FEW_DIVERGENCES:
-        return True
-    draws = torch.from_numpy(chains.whole_draws)
-    return any(
-        is_near_wall(site.transform(site.coordinates(draws)), site.constraint)
-        for site in target.sites
-        if site.constraint is not None and site.constraint.method == "guarded"
-    )
+def _what_nutpie_cannot_sample(target: Target) -> str | None:
+    if not target.is_on_cpu:
+        return "the model is not on the CPU. Unless it is very large, move it there"
+    return None if target.size else "the model has no continuous latent"
 
 
-def _what_is_not_installed() -> list[str]:
-    obstacles = []
-    if not has_nutpie():
-        obstacles.append(f"Without nutpie, Pyro's NUTS runs the chains one after another. {INSTALL_FAST}")
-    if not kernels.can_serve():
-        obstacles.append(f"Without Numba's kernels, the maps and small solves run in plain torch. {INSTALL_FAST}")
-    return obstacles
+def _in_pyros_coordinates(run: Run, site: Site) -> Tensor:
+    """Return some of a site's draws as the rows of a matrix."""
+    draws = run.coordinates(site).flatten(0, 1)
+    draws = draws[:: max(1, len(draws) // _DRAWS_FOR_MASS)]
+    if site.support is not None and site.support != site.constraint:
+        draws = run.target.pyro_transforms[site.name](site.transform(draws)).nan_to_num(0.0, 0.0, 0.0)
+    return draws.reshape(len(draws), site.shape.numel()).to(torch.promote_types(site.dtype, torch.float32))

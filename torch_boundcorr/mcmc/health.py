@@ -20,7 +20,7 @@ class _Entries:
 
     def __init__(self, name: str, draws: Tensor, constraint: StructuredConstraint | None) -> None:
         self.name, self.constraint = name, constraint
-        draws = draws.detach().cpu()
+        draws = draws.detach().cpu().double()
         values = (draws if constraint is None else free_correlations(draws, constraint)).numpy()
         self.shape = values.shape[2:]
         values = values.reshape(*values.shape[:2], int(np.prod(self.shape)))

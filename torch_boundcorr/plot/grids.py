@@ -92,7 +92,15 @@ def structure(constraint: Any, *, ax: Any = None, ranges: bool = False) -> Any:
     return ax
 
 
-def heatmap(draws: Any, constraint: Any = None, *, ax: Any = None, uncertainty: bool = False) -> Any:
+def heatmap(
+    draws: Any,
+    constraint: Any = None,
+    site: Any = None,
+    *,
+    ax: Any = None,
+    uncertainty: bool = False,
+    chains: bool | None = None,
+) -> Any:
     """Show the mean of each correlation. Returns the axes, so save it by ``heatmap(...).figure.savefig(path)``.
 
     Known values are in brackets. Where cells are too small for numbers, known ones are crossed, and a dot marks each
@@ -101,7 +109,7 @@ def heatmap(draws: Any, constraint: Any = None, *, ax: Any = None, uncertainty: 
     Args:
         uncertainty: True to show each sd too: as ± under the mean, or in the upper triangle if cells are small.
     """
-    matrices, constraint = read_one(draws, constraint)
+    matrices, constraint = read_one(draws, constraint, site, chains)
     dim, known = constraint.dim, constraint._structure.known
     matrices = matrices.reshape(-1, dim, dim)
     mean, sd = np.where(known, constraint._structure.base, matrices.mean(0)), matrices.std(0)

@@ -31,12 +31,14 @@ def _view(values: Array, low: float, high: float) -> tuple[float, float]:
     return least - margin, most + margin
 
 
-def marginals(draws: Any, constraint: Any = None, *, bins: int = 30) -> Any:
+def marginals(
+    draws: Any, constraint: Any = None, site: Any = None, *, bins: int = 30, chains: bool | None = None
+) -> Any:
     """A histogram of each correlation, with what its bounds rule out shaded. Returns the figure.
 
     Each panel has its own scale. Panels that share a # number are tied. Past dim 15, this gives `intervals`.
     """
-    matrices, checked = read_one(draws, constraint)
+    matrices, checked = read_one(draws, constraint, site, chains)
     if checked.dim > _MAX_MARGINALS_DIM:
         return _intervals(matrices, checked, _PROB, None)
     if checked.dim < 2:
@@ -74,7 +76,15 @@ def marginals(draws: Any, constraint: Any = None, *, bins: int = 30) -> Any:
     return figure
 
 
-def intervals(draws: Any, constraint: Any = None, *, prob: float = _PROB, pairs: Any = None) -> Any:
+def intervals(
+    draws: Any,
+    constraint: Any = None,
+    site: Any = None,
+    *,
+    prob: float = _PROB,
+    pairs: Any = None,
+    chains: bool | None = None,
+) -> Any:
     """Each free correlation's mean and central interval, with its bounds marked. Returns the figure.
 
     Up to 360 are named. More are sorted by their means, and shown without names.
@@ -84,7 +94,7 @@ def intervals(draws: Any, constraint: Any = None, *, prob: float = _PROB, pairs:
         pairs: The entries to show, by index or name.
     """
     require_prob(prob)
-    return _intervals(*read_one(draws, constraint), prob, pairs)
+    return _intervals(*read_one(draws, constraint, site, chains), prob, pairs)
 
 
 def _intervals(matrices: Array, constraint: StructuredConstraint, prob: float, pairs: Any) -> Any:

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from ..support.internals import is_transformed
 from ..support.messages import warn
+from ..support.warning_classes import ModelWarning
 
 __all__ = ["check_second_argument"]
 
@@ -30,7 +31,7 @@ def check_second_argument(options: Mapping[str, Any], dim: Any, second: Any, *bo
             )
         third = bounds[0] if bounds else options.get("upper")
         if second < 1 and isinstance(third, numbers.Real) and float(third) > float(second):
-            warn(_ADVICE.format(f"this call sets it to {second}") + _OTHERWISE)
+            warn(_ADVICE.format(f"this call sets it to {second}") + _OTHERWISE, ModelWarning)
     elif isinstance(dim, int) and not (torch.jit.is_tracing() or is_transformed()):
         values = torch.as_tensor(second).detach()
         is_matrix, is_vector = values.shape == (dim, dim), values.shape == (dim * (dim - 1) // 2,)
@@ -40,4 +41,4 @@ def check_second_argument(options: Mapping[str, Any], dim: Any, second: Any, *bo
         validates = Distribution._validate_args if options.get("validate_args") is None else options["validate_args"]
         if validates and not (values > 0).all():
             raise ValueError(f"concentration must be positive, but holds {values.min().item()}: {message}")
-        warn(message + _OTHERWISE)
+        warn(message + _OTHERWISE, ModelWarning)

@@ -18,23 +18,34 @@ def require_prob(prob: float) -> None:
         raise ValueError(f"prob must be between 0 and 1, but is {prob}")
 
 
-def summary(draws: Any, constraint: Any = None, site: Any = None, *, prob: float = 0.9) -> Any:
-    """A pandas frame with each correlation's mean, sd, central interval and restriction. Needs the ``plot`` extra.
+def summary(
+    draws: Any, constraint: Any = None, site: Any = None, *, prob: float = 0.9, chains: bool | None = None
+) -> Any:
+    """Return a frame with each correlation's mean, sd, central interval and restriction. Needs the ``plot`` extra.
 
     Given chains, it also has the effective sample size ``n_eff`` and split ``r_hat``. They are NaN where a
     correlation is known.
 
     Args:
-        draws: A `Posterior`, Pyro's ``MCMC`` object, or values that meet ``constraint``. Two leading axes are
+        draws: A `Posterior`, an ``MCMC`` or `SVI` object, or values that meet ``constraint``. Two leading axes are
             (chain, draw). Any further ones are a plate, and each of its matrices gets its own rows.
-        constraint: The constraint or the prior. Its names label the rows. An ``MCMC`` object knows its own,
-            so ``summary(mcmc, "L")`` is enough.
-        site: The name of the sample site, if ``draws`` holds several.
+        constraint: The constraint or the prior. Its names label the rows. An ``MCMC`` or `SVI` object knows those
+            of its priors, so ``summary(mcmc, "L")`` is enough. A deterministic site needs
+            ``summary(mcmc, "L", constraint)``.
+        site: The name of the site, if ``draws`` holds several.
         prob: The probability inside the interval.
+        chains: False if the first axis counts draws and all the others are a plate, as from ``Predictive``. By
+            default, a first axis that seems too long to count chains gets a warning, which True turns off.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> prior = bc.BoundedLKJCholesky(3, lower=0.0, names=["a", "b", "c"])
+        >>> bc.summary(prior.sample((100,)), prior).index.tolist()
+        [('b', 'a'), ('c', 'a'), ('c', 'b')]
     """
     pandas = require("pandas", extra="plot")
     require_prob(prob)
-    matrices, constraint, count = read_draws(draws, constraint, site)
+    matrices, constraint, count = read_draws(draws, constraint, site, chains)
     plate = matrices.shape[count:-2]
     if not plate:
         return _table(pandas, matrices, constraint, prob)

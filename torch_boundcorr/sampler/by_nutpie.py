@@ -42,7 +42,9 @@ def core() -> Any:
 def _tried_core() -> Any:
     try:
         module = _load_core()
-        trial = _Chain(module, lambda u: (-u @ u / 2, -u), np.ones(1), Settings(1, 2, 0, np.arange(1)), threading.Event())
+        trial = _Chain(
+            module, lambda u: (-u @ u / 2, -u), np.ones(1), Settings(1, 2, 0, np.arange(1)), threading.Event()
+        )
         trial.run(seed=0)
     except (ImportError, AttributeError, TypeError, ValueError, KeyError):
         return None

@@ -38,7 +38,9 @@ class _Potential(torch.autograd.Function):
         return None, -grad * torch.from_numpy(ctx.slope)
 
 
-def _run_chain(density: Density, start: Array | Frame, seed: int, settings: Settings, tick: Callable[..., Any]) -> Chains:
+def _run_chain(
+    density: Density, start: Array | Frame, seed: int, settings: Settings, tick: Callable[..., Any]
+) -> Chains:
     from pyro.infer import NUTS
 
     log = Log.empty(settings, len(start.origin if isinstance(start, Frame) else start))

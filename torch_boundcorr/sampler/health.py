@@ -7,6 +7,7 @@ import numpy as np
 from ..results.diagnostics import Diagnostics
 from ..support.dtypes import Array
 from ..support.messages import warn
+from ..support.warning_classes import ChainWarning
 
 __all__ = ["warn_of_divergences", "warn_of_mixing"]
 
@@ -16,7 +17,10 @@ _MIN_EFFECTIVE_IN_A_CHAIN = 100
 
 def warn_of_divergences(diverging: Array, advice: str) -> None:
     if diverging.any():
-        warn(f"{diverging.sum()} of {diverging.size} transitions diverged, so the posterior may be biased. {advice}")
+        warn(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so the posterior may be biased. {advice}",
+            ChainWarning,
+        )
 
 
 def warn_of_mixing(
@@ -30,12 +34,14 @@ def warn_of_mixing(
         warn(
             f"{'the chains disagree' if chains > 1 else 'the chain has not settled'}: R-hat is "
             f"{found.r_hat[worst]:.3f} for {label_of(worst)}, and should be below {_MAX_R_HAT}. {advice}. "
-            "If that does not help, the posterior may have several modes"
+            "If that does not help, the posterior may have several modes",
+            ChainWarning,
         )
     effective, needed = np.nan_to_num(found.effective), _MIN_EFFECTIVE_IN_A_CHAIN * chains
     if (effective < needed).any():
         worst = int(effective.argmin())
         warn(
             f"there are too few effective draws: {effective[worst]:.0f} for {label_of(worst)}, where {needed} are "
-            f"needed for its interval. {advice}"
+            f"needed for its interval. {advice}",
+            ChainWarning,
         )

@@ -30,6 +30,11 @@ class AxisMetric(NamedTuple):
     def stretch(self, u: Array) -> Array:
         return self.scale * self._along_axes(u)
 
+    def shrink(self, change: Array) -> Array:
+        """Invert `stretch`."""
+        inverse = self._replace(gains=1 / (1 + self.gains) - 1)
+        return inverse._along_axes(change / self.scale)
+
     def pull_back(self, slope: Array) -> Array:
         """Take a gradient with respect to the point to the gradient with respect to u."""
         return self._along_axes(self.scale * slope)

@@ -8,6 +8,7 @@ from collections import Counter
 from typing import Any
 
 from ..support.messages import abridged, warn
+from ..support.warning_classes import DataWarning
 from .cells import tidy
 
 __all__ = ["Variables", "key", "ordinal", "split_prefix", "warn_of_case"]
@@ -53,7 +54,7 @@ class Variables:
     def issue_warnings(self) -> None:
         """Issue each warning, and forget it."""
         for message in self.warnings.values():
-            warn(message)
+            warn(message, DataWarning)
         self.warnings.clear()
 
     def find(self, label: Any) -> int | None:

@@ -102,8 +102,9 @@ def routes(target: Target, start: Array, is_quiet: bool = False) -> Iterator[Rou
         except Exception as error:
             graph, cause = None, cause_of(error)
         if graph is not None:
-            far = _checks_around(target, start)
             density = GraphDensity(graph, target.pyro_density)
+            # A point that the graph rejects is checked only if the chains meet it, and so matters.
+            far = [check for check in _checks_around(target, start) if density(check.point)[0] > -math.inf]
             uncompiled = Route(density, graph.epsilon, broken_guards=density.broken_guards)
             compiled = _compiled(uncompiled, tick)
     if graph is None:

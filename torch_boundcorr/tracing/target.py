@@ -1,7 +1,9 @@
 """A Pyro model's posterior, as a density on one flat vector."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,10 +25,12 @@ from ..support.dtypes import Array
 from ..support.stand_ins import standing_in
 from ..transforms.choices import with_quick_method
 
-__all__ = ["Problem", "Site", "Target"]
+__all__ = ["Problem", "Site", "Target", "latent_values"]
 
 # Each chain's start is sought this often, as in Pyro.
 _MAX_STARTS = 100
+_MAX_HALVINGS, _CLIFF = 3, 100.0
+_OUT_OF_RANGE = re.compile(r"index.* out of (range|bounds)")
 
 
 class Site(NamedTuple):
@@ -39,10 +43,21 @@ class Site(NamedTuple):
     transform: Transform
     #: Its constraint, if that is one of ours and the map is ours to choose.
     constraint: StructuredConstraint | None
+    #: The same constraint as the user wrote it, or None if the site must keep Pyro's map.
+    support: StructuredConstraint | None
 
     def coordinates(self, vector: Tensor) -> Tensor:
         """In float64, for a vector or a batch of them."""
         return vector[..., self.place].reshape(vector.shape[:-1] + self.shape)
+
+
+class Initialized(NamedTuple):
+    """What Pyro makes of a model."""
+
+    potential: Any
+    #: From each latent site's value to its coordinates.
+    transforms: dict[str, Transform]
+    trace: Any
 
 
 @dataclass(frozen=True)
@@ -60,8 +75,7 @@ class Problem:
     #: The coordinates at which each chain starts, if they were given.
     starts: list[dict[str, Tensor]] | None
 
-    def initialize(self, transforms: Mapping[str, Transform] | None) -> tuple[Any, dict[str, Transform], Any]:
-        """Pyro's potential, its transforms, and a trace of the model."""
+    def initialize(self, transforms: Mapping[str, Transform] | None) -> Initialized:
         _, potential, found, trace = initialize_model(
             self.model,
             self.arguments,
@@ -71,7 +85,7 @@ class Problem:
             init_strategy=self._start_of,
             initial_params={},
         )
-        return potential, found, trace
+        return Initialized(potential, found, trace)
 
     @cached_property
     def _plate_nesting(self) -> int:
@@ -109,41 +123,56 @@ def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
 
 
 class Target:
-    """Pyro's own density is its definition. ``choose`` takes each of our constraints to one with the map to use."""
+    """Pyro's own density is its definition.
 
-    def __init__(self, problem: Problem, choose: Callable[[StructuredConstraint], StructuredConstraint]) -> None:
+    ``choose`` takes each of our constraints to one with the map to use. With None, every site keeps Pyro's map.
+    """
+
+    def __init__(self, problem: Problem, choose: Callable[[StructuredConstraint], StructuredConstraint] | None) -> None:
         self.problem = problem
         #: Those that Pyro would have: from each site's value to its coordinates.
         self.pyro_transforms: dict[str, Transform] = dict(problem.transforms or {})
+        #: Pyro's own potential, in the coordinates of those transforms.
+        self.pyro_potential = self._potential = problem.potential
+        self.is_on_cpu = True
         if problem.model is None:
-            self.sites = _sites_of((problem.starts or [{}])[0], {}, {})
-            self._potential = problem.potential
+            coordinates = (problem.starts or [{}])[0]
+            self.sites = _sites_of(coordinates, {}, {}, {})
+            self.is_on_cpu = all(value.is_cpu for value in coordinates.values())
             return
-        self._potential, self.pyro_transforms, trace = problem.initialize(problem.transforms)
+        self.pyro_potential, self.pyro_transforms, trace = problem.initialize(problem.transforms)
         maps = {name: transform.inv for name, transform in self.pyro_transforms.items()}
-        constraints = {}
+        constraints, supports = {}, {}
         for name in maps if problem.transforms is None else ():
             if (support := structured_part(trace.nodes[name]["fn"].support)) is not None:
-                constraints[name] = choose(support)
+                constraints[name] = support if choose is None else choose(support)
+                supports[name] = None if choose is None else support
                 maps[name] = biject_to(constraints[name])
-        values = _latent_values(trace)
+        values = latent_values(trace)
         coordinates = {name: value.new_empty(maps[name].inverse_shape(value.shape)) for name, value in values.items()}
-        self.sites = _sites_of(coordinates, maps, constraints)
+        self.sites = _sites_of(coordinates, maps, constraints, supports)
+        self._potential = self.pyro_potential
         if constraints:
-            self._potential, _, _ = problem.initialize({name: transform.inv for name, transform in maps.items()})
+            self._potential = problem.initialize({name: transform.inv for name, transform in maps.items()}).potential
         self.is_on_cpu = all(value.is_cpu for value in values.values())
-
-    is_on_cpu = True
 
     @property
     def size(self) -> int:
         return self.sites[-1].place.stop if self.sites else 0
 
-    def pyro_density(self, point: Array) -> tuple[float, Array]:
+    def _coordinates_at(self, point: Array) -> dict[str, Tensor]:
         vector = torch.from_numpy(point)
-        coordinates = {site.name: site.coordinates(vector).to(site.dtype, copy=True) for site in self.sites}
-        with torch.enable_grad():
-            grads, potential = potential_grad(self._potential, coordinates)
+        return {site.name: site.coordinates(vector).to(site.dtype, copy=True) for site in self.sites}
+
+    def pyro_density(self, point: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient. An index that is out of range gives no density."""
+        try:
+            with torch.enable_grad():
+                grads, potential = potential_grad(self._potential, self._coordinates_at(point))
+        except (IndexError, RuntimeError) as error:
+            if not _OUT_OF_RANGE.search(str(error)):
+                raise
+            return -math.inf, np.zeros(len(point))
         slope = -self._flat(grads)
         if not (potential.isfinite() and np.isfinite(slope).all()):
             return -math.inf, np.zeros(len(point))
@@ -159,7 +188,7 @@ class Target:
             transforms = {
                 site.name: identity_transform if site.constraint else site.transform.inv for site in self.sites
             }
-            potential, _, _ = self.problem.initialize(transforms)
+            potential = self.problem.initialize(transforms).potential
 
         def log_density(vector: Tensor) -> Tensor:
             total, inputs = vector.new_zeros(()), {}
@@ -173,20 +202,57 @@ class Target:
 
         return log_density
 
+    def point_of(self, values: Mapping[str, Tensor]) -> Array:
+        """Return the vector of coordinates for the latent sites' values."""
+        return self._flat({site.name: site.transform.inv(values[site.name]) for site in self.sites})
+
     def starts(self, count: int) -> list[Array]:
-        """A point for each chain, at which the density and its gradient are finite."""
-        if self.problem.starts is not None:
-            return [self._flat(start) for start in self.problem.starts]
-        found = []
-        for _ in range(count * _MAX_STARTS):
-            _, _, trace = self.problem.initialize(self.pyro_transforms)
-            values = _latent_values(trace)
-            point = self._flat({site.name: site.transform.inv(values[site.name]) for site in self.sites})
-            if self.pyro_density(point)[0] > -math.inf:
-                found.append(point)
-            if len(found) == count:
-                return found
-        raise ValueError("Model specification seems incorrect - cannot find valid initial params.")  # Pyro's words
+        """Return a point for each chain, at which the density and its gradient are finite."""
+        if self.problem.starts is None:
+            return [self._random_start() for _ in range(count)]
+        points = [self._flat(start) for start in self.problem.starts]
+        for point in points:
+            if self.pyro_density(point)[0] == -math.inf:
+                raise ValueError(f"no chain can start at initial_params, as {self._fault_at(point)}. Move the start")
+        return points
+
+    def _random_start(self) -> Array:
+        for _ in range(_MAX_STARTS):
+            point = self.point_of(latent_values(self.problem.initialize(self.pyro_transforms).trace))
+            height, _ = self.pyro_density(point)
+            if height > -math.inf:
+                return self._pulled_in(point, height) if self.problem.init_strategy is init_to_uniform else point
+        raise ValueError(
+            "Model specification seems incorrect - cannot find valid initial params. "  # these are Pyro's words
+            f"At the last of {_MAX_STARTS} tries, {self._fault_at(point)}. Check that site's data for NaN and for "
+            "values outside its support, or pass NUTS another init_strategy, such as init_to_median or init_to_value"
+        )
+
+    def _pulled_in(self, point: Array, height: float) -> Array:
+        """Halve a random start while that gains most of its log density. A chain would crawl back from such a cliff."""
+        for _ in range(_MAX_HALVINGS):
+            nearer, _ = self.pyro_density(point / 2)
+            if nearer - height < max(_CLIFF, abs(nearer)):
+                break
+            point, height = point / 2, nearer
+        return point
+
+    def _fault_at(self, point: Array) -> str:
+        """Say in a clause which site has no finite density or gradient at a point."""
+        coordinates = self._coordinates_at(point)
+        with suppress(Exception):
+            values = {site.name: site.transform(coordinates[site.name]) for site in self.sites}
+            model = poutine.condition(self.problem.model, data=values)  # type: ignore[arg-type]
+            trace = poutine.trace(model).get_trace(*self.problem.arguments, **self.problem.options)
+            trace.compute_log_prob()
+            for name, node in trace.nodes.items():
+                if node["type"] == "sample" and not node["log_prob_sum"].isfinite():
+                    return f"the site {name!r} has a log density of {node['log_prob_sum'].item()}"
+        with suppress(Exception), torch.enable_grad():
+            for name, grad in potential_grad(self._potential, coordinates)[0].items():
+                if not grad.isfinite().all():
+                    return f"the gradient with respect to the site {name!r} is not finite"
+        return "the log density is not finite"
 
 
 def _value_and_log_det(transform: Transform, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -194,18 +260,22 @@ def _value_and_log_det(transform: Transform, x: Tensor) -> tuple[Tensor, Tensor]
     return value, transform.log_abs_det_jacobian(x, value)
 
 
-def _latent_values(trace: Any) -> dict[str, Tensor]:
-    """Those of the sites that are sampled, and not enumerated."""
+def latent_values(trace: Any) -> dict[str, Tensor]:
+    """Return the values of the latent sites that are sampled, and not enumerated."""
     sites: dict[str, Any] = dict(poutine.util.prune_subsample_sites(trace).iter_stochastic_nodes())
     return {name: site["value"].detach() for name, site in sites.items() if not site["fn"].has_enumerate_support}
 
 
 def _sites_of(
-    coordinates: Mapping[str, Tensor], maps: Mapping[str, Transform], constraints: Mapping[str, StructuredConstraint]
+    coordinates: Mapping[str, Tensor],
+    maps: Mapping[str, Transform],
+    constraints: Mapping[str, StructuredConstraint],
+    supports: Mapping[str, StructuredConstraint | None],
 ) -> list[Site]:
     sites, start = [], 0
     for name, own in sorted(coordinates.items()):
         place = slice(start, start + own.numel())
-        sites.append(Site(name, place, own.shape, own.dtype, maps.get(name, identity_transform), constraints.get(name)))
+        transform = maps.get(name, identity_transform)
+        sites.append(Site(name, place, own.shape, own.dtype, transform, constraints.get(name), supports.get(name)))
         start = place.stop
     return sites

@@ -11,9 +11,9 @@ from ..support.memo import memoise
 
 __all__ = [
     "METHODS",
+    "distance_to_wall",
     "has_dead_ends",
     "is_entropic_affordable",
-    "is_near_wall",
     "method_for_bijection",
     "methods_for_fit",
     "with_careful_method",
@@ -87,10 +87,10 @@ def with_careful_method(constraint: StructuredConstraint) -> StructuredConstrain
     return _with(constraint, "entropic" if is_entropic_affordable(constraint._structure) else "guarded")
 
 
-def is_near_wall(values: Tensor, constraint: StructuredConstraint) -> bool:
-    """Say whether any of these values is so nearly singular that the guarded map may be why a chain diverged."""
-    least = torch.linalg.eigvalsh(constraint._correlations(values))[..., 0].min()
-    return bool(least < _NEAR_WALL * centre_eigenvalue(constraint._structure))
+def distance_to_wall(values: Tensor, constraint: StructuredConstraint) -> Tensor:
+    """Return each value's least eigenvalue, in units of that below which a trajectory may hit the guarded map's wall."""
+    least = torch.linalg.eigvalsh(constraint._correlations(values))[..., 0]
+    return least / (_NEAR_WALL * centre_eigenvalue(constraint._structure))
 
 
 def methods_for_fit(structure: Structure, reaches_singular: bool, is_collinear: bool) -> list[str]:

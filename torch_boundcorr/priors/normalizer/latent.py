@@ -10,6 +10,7 @@ from ...support.dtypes import widened
 from ...support.fast_path import Live
 from ...support.internals import is_transformed
 from ...support.messages import warn
+from ...support.warning_classes import ModelWarning
 from . import Normalizer
 
 __all__ = ["log_normalizer_of_tensor"]
@@ -53,6 +54,7 @@ def _watch(normalizer: Normalizer, refuses: bool, is_inferred: bool, concentrati
             warn(
                 f"a concentration fell outside the range from {normalizer.least:.3g} to {normalizer.most:g} in which "
                 "the normalising constant can be found, and got a log_prob of -inf. Its posterior is cut off at those "
-                "ends: give it a prior that stays inside them"
+                "ends: give it a prior that stays inside them",
+                ModelWarning,
             )
     return is_served

@@ -1,0 +1,23 @@
+"""The kinds of warning that users can filter by class."""
+
+__all__ = ["ChainWarning", "DataWarning", "GuideWarning", "ModelWarning", "SpeedWarning"]
+
+
+class ChainWarning(UserWarning):
+    """Markov chains diverged, disagree or are too short, so their draws may not be those of the posterior."""
+
+
+class DataWarning(UserWarning):
+    """A table may have been read otherwise than its author meant, or its rows do not suit the model."""
+
+
+class GuideWarning(UserWarning):
+    """A variational guide has not settled, or differs from the posterior."""
+
+
+class ModelWarning(UserWarning):
+    """A Pyro model or a prior is written in a way that probably gives another posterior than its author meant."""
+
+
+class SpeedWarning(UserWarning):
+    """The result is right, but it takes longer than it could."""
