@@ -1,15 +1,14 @@
-"""The seconds to record and compile a model, and the microseconds of its gradient, beside those of release 0.4.0.
+"""The microseconds of a compiled gradient, beside those of release 0.4.0.
 
 The release runs in another process, from a checkout whose folder ``--release`` names. It needs a C++ compiler.
 """
 
 import argparse
+import importlib.util
 import json
-import os
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,64 +18,55 @@ import numpy as np
 import pyro
 from pyro.infer.autoguide import init_to_uniform
 
-import torch_boundcorr as bc
+from torch_boundcorr.sampler.chains import DENSITY_IN_C
 
 from .models import WORK, large_models
 from .timing import seconds_per_call, set_up
 
+IN_RELEASE = """
+import json, sys
+sys.path.insert(0, sys.argv[1])
+import torch_boundcorr
+del sys.path[0]
+from benchmarks import gradients
+print(json.dumps(gradients.measure()))
+"""
+
 
 def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
-    """Return the compiled density and a point. The imports are those of the release that is running."""
-    release: Any = __import__("importlib").import_module
-    package = (
-        "mcmc" if bc.__version__ == "0.4.0" and (Path(bc.__file__).parent / "mcmc/bridge.py").exists() else "tracing"
-    )
-    target = release(f"torch_boundcorr.{package}.target")
-    problem = target.Problem(model, (), {}, None, init_to_uniform, None, None, None)
-    own = target.Target(problem, lambda constraint: type(constraint)(constraint._structure, "guarded"))
-    point = 0.1 * np.random.default_rng(0).standard_normal(own.size)
-    routes = release(f"torch_boundcorr.{package}.routes").routes
-    return next(routes(own, [point], []) if package == "mcmc" else routes(own, point)), point
+    """Return the compiled density and a point. Release 0.4.0 had the modules in another folder."""
+    is_old = importlib.util.find_spec("torch_boundcorr.mcmc.bridge") is not None
+    folder = "torch_boundcorr.mcmc" if is_old else "torch_boundcorr.tracing"
+    targets, routes = importlib.import_module(f"{folder}.target"), importlib.import_module(f"{folder}.routes").routes
+    problem = targets.Problem(model, (), {}, None, init_to_uniform, None, None, None)
+    target = targets.Target(problem, lambda constraint: type(constraint)(constraint._structure, "guarded"))
+    point = 0.1 * np.random.default_rng(0).standard_normal(target.size)
+    route = next(routes(target, [point], []) if is_old else routes(target, point))
+    return route.density, point
 
 
-def measure() -> dict[str, tuple[float, float]]:
-    """Time each model's compile and gradient. The cost of calling a density from Python is subtracted."""
+def measure() -> dict[str, float]:
+    """Time each model's gradient, as nutpie calls it."""
+    set_up()
+    pyro.enable_validation(False)
     models = {name: partial(work.model, work.prior(), **work.load()) for name, work in WORK.items()} | large_models()
-    trivial: Any = {"": lambda: pyro.sample("x", pyro.distributions.Normal(0.0, 1.0))}
     results = {}
-    for name, model in (trivial | models).items():
-        if "tracing" in os.listdir(Path(bc.__file__).parent):
-            compiled(model)  # the kernels are loaded on first use
-        start = time.process_time()
-        route, point = compiled(model)
-        seconds = time.process_time() - start
+    for name, model in models.items():
+        density, point = compiled(model)
         gradient, value = np.empty(len(point)), np.empty(1)
-        function = sys.modules["torch_boundcorr.sampler.chains"].DENSITY_IN_C(route.density.function)
         arrays = point.ctypes.data, gradient.ctypes.data, value.ctypes.data
-        call = partial(function, len(point), *arrays, route.density.constants)
-        results[name] = seconds, 1e6 * statistics.median(seconds_per_call(call, 0.05) for _ in range(9))
-    del results[""]
+        call = partial(DENSITY_IN_C(density.function), len(point), *arrays, density.constants)
+        results[name] = 1e6 * statistics.median(seconds_per_call(call, 0.05) for _ in range(9))
     return results
 
 
 def main(release: Path) -> None:
-    code = "import json; from benchmarks import gradients; print(json.dumps(gradients.run()))"
-    setting_up = f"import sys; sys.path.insert(0, {str(release)!r}); import torch_boundcorr; del sys.path[0]; "
-    old = json.loads(
-        subprocess.run([sys.executable, "-c", setting_up + code], stdout=subprocess.PIPE, check=True).stdout
-    )
-    print("| model | compile, s | gradient, µs | 0.4.0's, µs | ratio |\n|---|---|---|---|---|")
-    ratios = []
-    for name, (seconds, own) in run().items():
-        ratios.append(old[name][1] / own)
-        print(f"| {name} | {seconds:.2f} | {own:,.1f} | {old[name][1]:,.0f} | {ratios[-1]:.1f} |")
-    print(f"\nThe geometric mean is {statistics.geometric_mean(ratios):.1f}.")
-
-
-def run() -> dict[str, tuple[float, float]]:
-    set_up()
-    with pyro.validation_enabled(False):
-        return measure()
+    output = subprocess.run([sys.executable, "-c", IN_RELEASE, str(release)], stdout=subprocess.PIPE, check=True).stdout
+    old, new = json.loads(output), measure()
+    print("| model | gradient, µs | 0.4.0's, µs | ratio |\n|---|---|---|---|")
+    for name, own in new.items():
+        print(f"| {name} | {own:,.1f} | {old[name]:,.0f} | {old[name] / own:.1f} |")
+    print(f"\nThe geometric mean is {statistics.geometric_mean(old[name] / new[name] for name in new):.1f}.")
 
 
 if __name__ == "__main__":

@@ -44,15 +44,23 @@ def wide(x: Any, y: Any) -> None:
     numpyro.sample("y", dist.MultivariateNormal(mean, scale_tril=root), obs=y)
 
 
-MODELS = {"growth": growth, "robust": robust, "wide": wide}
+def poisson(counts: Any) -> None:
+    mean = numpyro.sample("mean", dist.Normal(0.0, 2.0).expand([4]).to_event(1))
+    scale = numpyro.sample("scale", dist.HalfNormal(1.0).expand([4]).to_event(1))
+    factor = numpyro.sample("L", dist.LKJCholesky(4, 2.0))
+    own = numpyro.sample("own", dist.Normal(0.0, 1.0).expand(counts.shape).to_event(2))
+    numpyro.sample("counts", dist.Poisson(jax.numpy.exp(mean + own @ (scale[:, None] * factor).T)), obs=counts)
 
 
-def _data(name: str) -> dict[str, Any]:
+MODELS = {"growth": growth, "robust": robust, "wide": wide, "poisson": poisson}
+
+
+def data_of(name: str) -> dict[str, Any]:
     return {key: np.asarray(value) for key, value in WORK[name].load().items()}
 
 
 @cache
-def _compiled(name: str, draws: int) -> Any:
+def compiled(name: str, draws: int) -> Any:
     """One whole chain, warm-up included, as a single compiled call."""
 
     def chain(key: Any, data: dict[str, Any]) -> Any:
@@ -60,14 +68,14 @@ def _compiled(name: str, draws: int) -> Any:
         mcmc.run(key, **data, extra_fields=("num_steps",))
         return mcmc.get_samples()["L"], mcmc.get_extra_fields()
 
-    return jax.jit(chain).lower(jax.random.PRNGKey(0), _data(name)).compile()
+    return jax.jit(chain).lower(jax.random.PRNGKey(0), data_of(name)).compile()
 
 
 def run(name: str, draws: int, chains: int, seed: int) -> Result:
     """The time leaves out compiling."""
-    data = _data(name)
+    data = data_of(name)
     keys = jax.random.split(jax.random.PRNGKey(seed), chains)
-    chain = _compiled(name, draws)
+    chain = compiled(name, draws)
     start = time.process_time()
     runs = [jax.block_until_ready(chain(key, data)) for key in keys]
     seconds = time.process_time() - start

@@ -1,11 +1,9 @@
 """`bc.MCMC` beside CmdStan, NumPyro and Pyro: the least effective draws of any correlation for each CPU second."""
 
 import argparse
-import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -25,22 +23,18 @@ from .models import WORK
 from .timing import set_up
 
 DRAWS = 1000
-# A new process runs this, and prints the time when it has its first draw.
-FIRST_DRAW = """
-import os, sys, time, torch, torch_boundcorr as bc
+# A new process runs this, and prints the seconds to its first draw and its peak memory in MB.
+LOOP = """
+import os, resource, sys, time, torch, torch_boundcorr as bc
 from pyro.infer import NUTS
-from torch_boundcorr.support import progress
-from benchmarks.models import WORK
-def update(_, draws):
-    if draws:
-        print(time.time() - loading, flush=True)
-        os._exit(0)
-progress._Forecast.update = update
-torch.set_default_dtype(torch.float64)
-work, before = WORK[sys.argv[1]], time.time()
-data = {name: values.flip(0) if sys.argv[2] == "new" else values for name, values in work.load().items()}
-loading = time.time() - before
-bc.MCMC(NUTS(work.model), 1000).run(work.prior(), **data)
+from torch_boundcorr.tracing import sampling
+from benchmarks.models import state_space
+bc.MCMC(NUTS(state_space), 500).run(torch.randn(2))
+def stop(*_):
+    print(time.time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000, flush=True)
+    os._exit(0)
+sampling.run_nuts, start = stop, time.time()
+bc.MCMC(NUTS(state_space), 1000).run(torch.randn(int(sys.argv[1])))
 """
 
 
@@ -64,6 +58,8 @@ def in_stan(name: str, chains: int, seed: int) -> stan.Result:
     data: dict[str, Any] = {"dim": work.dim, "lb": work.lower, "n": len(next(iter(given.values())))}
     if name == "growth":
         data |= given | {"pig": given["pig"] + 1}
+    elif name == "poisson":
+        data |= {"counts": given["counts"].ravel().astype(int)}
     else:
         data |= {"covariates": given["x"].T, "y": given["y"].T}
     start = {"x": stan.start_at(0.9 * np.eye(work.dim) + 0.1, work.lower)}
@@ -77,7 +73,7 @@ def speeds(names: list[str], seeds: int) -> None:
     print("|---|---|---|---|---|---|---|---|---|")
     for name in names:
         in_pyro(bc.MCMC, name, 1, 0, draws=10)  # fills the caches
-        chains = 2 if name in ("growth", "robust") else 1  # the others take Stan minutes
+        chains = 2 if name in ("growth", "robust", "poisson") else 1  # the others take Stan minutes
         runs: dict[str, list[stan.Result]] = {"ours": [], "stan": [], "numpyro": []}
         for seed in range(1, seeds + 1):  # they take turns, so that all meet the same load
             runs["ours"].append(in_pyro(bc.MCMC, name, chains, seed))
@@ -102,15 +98,12 @@ def speeds(names: list[str], seeds: int) -> None:
 
 def against_pyro(names: list[str], _: int) -> None:
     """One short chain of each, as Pyro's takes minutes. All have the guarded map, which is Pyro's quickest here."""
-    print("| model | Pyro | `bc.MCMC`, ratio | with no C++ compiler, ratio |\n|---|---|---|---|")
+    print("| model | Pyro | `bc.MCMC`, ratio | without Numba, ratio |\n|---|---|---|---|")
     for name in names:
         arguments: Any = name, 1, 1, 200, "guarded"
         in_pyro(bc.MCMC, *arguments)
         compiled, own = in_pyro(bc.MCMC, *arguments).speed, in_pyro(pyro.infer.MCMC, *arguments).speed
-        with (
-            tempfile.TemporaryDirectory() as cache,
-            mock.patch.dict(os.environ, CXX="none", TORCH_BOUNDCORR_CACHE=cache),
-        ):
+        with mock.patch.dict("os.environ", TORCH_BOUNDCORR_KERNELS="0"):
             uncompiled = in_pyro(bc.MCMC, *arguments).speed
         print(f"| {name} | {own:.2f} | {compiled / own:.0f} | {uncompiled / own:.1f} |", flush=True)
 
@@ -121,31 +114,44 @@ def _clock(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def _to_first_draw(name: str, data: str, cache: str) -> float:
-    """From the start of a new process, less the loading of the data."""
-    start, environment = time.time(), os.environ | {"TORCH_BOUNDCORR_CACHE": cache}
-    command = [sys.executable, "-c", FIRST_DRAW, name, data]
-    return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout) - start
-
-
 def starts(names: list[str], _: int) -> None:
-    print("| model | first, s | cached, s | new data, s | two cores against one |\n|---|---|---|---|---|")
+    """Time all that an author waits for after an edit, in seconds. Stan's compile is with its default flags."""
+    from . import numpyro_models
+
+    print("| model | compile | NumPyro's | 2 chains, with compile | NumPyro | Stan | two cores against one |")
+    print("|---|---|---|---|---|---|---|")
+    stan.build(names[0], is_tuned=False).unlink()
+    stans_compile = _clock(partial(stan.build, names[0], is_tuned=False))
     for name in names:
-        in_pyro(bc.MCMC, name, 1, 0, draws=10)
-        with tempfile.TemporaryDirectory() as cache:
-            first, cached, new = (_to_first_draw(name, data, cache) for data in ("same", "same", "new"))
+        in_pyro(bc.MCMC, name, 1, 0, draws=10)  # this loads the kernels
+        compiling = _clock(partial(in_pyro, bc.MCMC, name, 1, 0, draws=2))
         both = _clock(partial(in_pyro, bc.MCMC, name, 2, 1))
         with mock.patch("torch_boundcorr.sampler.by_nutpie.usable_cores", lambda: 1):
             in_turn = _clock(partial(in_pyro, bc.MCMC, name, 2, 1))
-        print(f"| {name} | {first:.0f} | {cached:.1f} | {new:.1f} | {in_turn / both:.2f} |", flush=True)
-    stan.build(names[0], is_tuned=False).unlink()
-    print(
-        f"\nStan compiles {names[0]} in {_clock(partial(stan.build, names[0], is_tuned=False)):.0f} s, with no tuning."
-    )
+        numpyros_compile = numpyros = np.nan
+        if name in numpyro_models.MODELS:
+            numpyro_models.compiled.cache_clear()
+            numpyros_compile = _clock(partial(numpyro_models.compiled, name, DRAWS))
+            numpyros = numpyros_compile + _clock(partial(numpyro_models.run, name, DRAWS, 2, 1))
+        stan.build(name)
+        stans = stans_compile + _clock(partial(in_stan, name, 2, 1))
+        gain = (in_turn - compiling) / (both - compiling)
+        print(
+            f"| {name} | {compiling:.2f} | {numpyros_compile:.1f} | {both:.1f} | {numpyros:.1f} | {stans:.0f} | {gain:.2f} |",
+            flush=True,
+        )
+
+
+def loops(_: list[str], __: int) -> None:
+    print("| steps of a Python loop | seconds to the first draw | peak memory, MB |\n|---|---|---|")
+    for steps in (125, 250, 500, 1000):
+        output = subprocess.run([sys.executable, "-c", LOOP, str(steps)], capture_output=True, check=True).stdout
+        seconds, memory = map(float, output.split())
+        print(f"| {steps} | {seconds:.1f} | {memory:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speeds, against_pyro, starts)}
+    parts = {part.__name__: part for part in (speeds, against_pyro, starts, loops)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of {list(parts)}")
     parser.add_argument("--models", nargs="*", default=list(WORK))

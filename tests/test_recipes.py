@@ -46,7 +46,6 @@ def test_every_recipe_is_held_here():
     assert len(RECIPES) == 13
 
 
-@pytest.mark.long
 def test_bayes_factors_agree_with_importance_sampling():
     found, rng = run(0, until=effort("log_bayes_factors =", None)), np.random.default_rng(0)
 
@@ -76,7 +75,6 @@ def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
     assert abs(white.mean(0)).max() < 4 / 1000**0.5 and abs(white.std(0) - 1).max() < 4 / 2000**0.5
 
 
-@pytest.mark.long
 def test_pooling_comes_nearer_to_the_whole_samples_correlations():
     """The groups are arbitrary slices of one population, whose correlations the other rows show."""
     found = run(1, 2)
@@ -94,7 +92,6 @@ def test_the_regression_recovers_the_simulated_correlations():
     )
 
 
-@pytest.mark.long
 def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
     found = run(4)
     rows = found["chain"].double().numpy()
@@ -107,7 +104,6 @@ def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
     assert_allclose(found["partial_correlations"].mean(0), expected, atol=0.02)
 
 
-@pytest.mark.long
 def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
     found = run(1, 5)
     kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
@@ -119,7 +115,6 @@ def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
     assert_allclose(found["task_correlations"], best.x, atol=0.01)
 
 
-@pytest.mark.long
 def test_the_probit_recovers_the_simulated_slopes_and_correlations():
     found = run(1, 6)
     # The posterior's sds are about 0.1 and 0.06.
@@ -151,7 +146,6 @@ def as_correlations(covariance):
     return (covariance / np.outer(scales, scales))[np.tril_indices(len(scales), -1)]
 
 
-@pytest.mark.long
 def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
     """Each pig's own line scatters by the effects' covariance, plus the error of its least squares."""
     found = run(9)
@@ -161,7 +155,6 @@ def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
     assert_near(found["growth_mcmc"], "L", as_correlations(covariance))
 
 
-@pytest.mark.long
 def test_two_levels_agree_with_the_analysis_of_variance():
     found = run(10)
     work = found["work"].double().numpy().reshape(200, 4, 2)
@@ -171,7 +164,6 @@ def test_two_levels_agree_with_the_analysis_of_variance():
     assert_near(found["levels_mcmc"], "between", as_correlations(np.cov(work.mean(1).T) - within / 4))
 
 
-@pytest.mark.long
 def test_student_errors_agree_with_the_em_algorithm():
     found = run(11)
     design, rows = np.column_stack([np.ones(400), found["market"]]), found["indices"].double().numpy()
@@ -184,7 +176,6 @@ def test_student_errors_agree_with_the_em_algorithm():
     assert degrees < 8
 
 
-@pytest.mark.long
 def test_a_limit_of_detection_agrees_with_a_tobit_regression():
     found = run(12)
     (ozone, heat), is_below = found["readings"].double().numpy().T, found["is_below"][:, 0].numpy()

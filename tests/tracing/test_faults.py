@@ -1,0 +1,112 @@
+"""No read of a latent gets past the recorder, and what is harmless does not cost the compile."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from answers import assert_mean
+from pyro.infer import NUTS
+from pyro.infer.autoguide import init_to_uniform
+from pyro.nn import PyroModule, PyroSample
+
+import torch_boundcorr as bc
+from torch_boundcorr.sampler import NativeDensity
+from torch_boundcorr.tracing.densities import record_density
+from torch_boundcorr.tracing.routes import routes
+from torch_boundcorr.tracing.target import Problem, Target
+
+pytestmark = pytest.mark.usefixtures("fresh_pyro")
+TABLE = torch.tensor([[0.0, 1.0, 5.0, 2.0]], dtype=torch.float64)
+
+
+def target_of(model):
+    return Target(Problem(model, (), {}, None, init_to_uniform, None, None, None), None)
+
+
+def with_factor(log_factor):
+    return lambda: pyro.factor("own", log_factor(pyro.sample("x", dist.Normal(0.0, 5.0))))
+
+
+def by_list_of_indices(x):
+    k = torch.bucketize(x.detach(), torch.tensor([20.0, 30.0]))
+    return TABLE[:, [k, k + 1]].sum()
+
+
+def by_data(x):
+    x = x.clone()
+    x.data = x.data.clamp(max=20)
+    return x
+
+
+def by_swallowed_branch(x):
+    try:
+        return x if float(x.detach()) > 20 else -x
+    except Exception:
+        return -x
+
+
+def by_assert(x):
+    assert x < 100
+    return x
+
+
+@pytest.mark.parametrize(
+    "log_factor",
+    [by_list_of_indices, lambda x: 3 * torch.Tensor([x > 20]).sum(), by_data, by_swallowed_branch, by_assert],
+    ids=["list of indices", "legacy constructor", "data", "swallowed branch", "assert"],
+)
+def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor):
+    target = target_of(with_factor(log_factor))
+    route = next(routes(target, np.zeros(1)))
+    for x in (-3.0, 25.0, 35.0):
+        expected = dist.Normal(0.0, 5.0).log_prob(torch.tensor(x)) + log_factor(torch.tensor(x))
+        assert route.density(np.array([x]))[0] == pytest.approx(expected.item())
+    assert isinstance(route.density, NativeDensity) or log_factor is not by_assert
+    assert all("test_faults.py:" in obstacle for obstacle in route.obstacles)
+
+
+def test_a_bayesian_network_compiles_with_validation_on():
+    layer = PyroModule[torch.nn.Linear](3, 2)
+    layer.weight = PyroSample(dist.Normal(0.0, 1.0).expand([2, 3]).to_event(2))
+    x, y = torch.randn(5, 3), torch.randn(5, 2)
+    target = target_of(lambda: pyro.sample("y", dist.Normal(layer(x), 1.0).to_event(2), obs=y))
+    route = next(routes(target, np.zeros(6)))
+    assert isinstance(route.density, NativeDensity) and not route.obstacles
+
+
+def test_a_constant_is_stored_once():
+    matrix = torch.randn(50, 50) / 10
+
+    def model():
+        state = pyro.sample("state", dist.Normal(torch.zeros(50), 1.0).to_event(1))
+        for _ in range(30):
+            state = (matrix @ state).tanh()
+        pyro.factor("end", state.sum())
+
+    graph = record_density(target_of(model), np.ones(50))
+    buffers = {place.buffer for operation in graph.operations for place in operation.inputs()}
+    assert sum(buffer.size for buffer in buffers if buffer.data is not None) < 2 * matrix.numel()
+
+
+def test_a_number_times_a_comparison_has_the_default_dtype():
+    times = torch.linspace(-3, 3, 50)
+    route = next(routes(target_of(with_factor(lambda x: (0.3 * (times > x)).sum())), np.zeros(1)))
+    assert isinstance(route.density, NativeDensity)
+    assert route.density(np.zeros(1))[0] == pytest.approx(7.5 - np.log(5 * (2 * np.pi) ** 0.5), abs=1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::torch_boundcorr.SpeedWarning")
+def test_a_million_rows_in_float32_do_not_stick():
+    torch.set_default_dtype(torch.float32)
+    rows = 2000 + torch.randn(10**6)
+
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("mean", dist.Normal(0.0, 1e4)), 1.0).expand([10**6]).to_event(1), obs=rows)
+
+    mcmc = bc.MCMC(NUTS(model), 500)
+    mcmc.run()
+    draws = mcmc.get_samples(group_by_chain=True)["mean"].double()[..., None]
+    assert_mean(draws, rows.double().mean().item(), 1e-4)
+    assert draws.std() == pytest.approx(1e-3, rel=0.25)
