@@ -1,4 +1,4 @@
-"""The models of `models` in NumPyro, with its unbounded LKJ. Only `own_models` needs this: pip install numpyro."""
+"""The models of `models` in NumPyro, with its unbounded LKJ. Only `own_models` and `guides` need this: pip install numpyro."""
 
 import time
 from functools import cache
@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
 
 from .models import WORK
 from .stan import Result
@@ -83,3 +84,21 @@ def run(name: str, draws: int, chains: int, seed: int) -> Result:
     i, j = np.tril_indices(factors.shape[-1], -1)
     steps, divergences = (int(sum(extra[field].sum() for _, extra in runs)) for field in ("num_steps", "diverging"))
     return Result((factors @ factors.swapaxes(-1, -2))[..., i, j], seconds, steps, divergences)
+
+
+def train(name: str, num_steps: int) -> tuple[float, float]:
+    """Return the seconds of ``svi.run`` with its compile, and then of the same steps without it."""
+    model, data = MODELS[name], data_of(name)
+    start = time.perf_counter()
+    svi = SVI(model, AutoNormal(model), numpyro.optim.Adam(0.01), Trace_ELBO())
+    result = svi.run(jax.random.PRNGKey(0), num_steps, progress_bar=False, **data)
+    jax.block_until_ready(result.losses)
+    with_compile = time.perf_counter() - start
+
+    def all_steps(state: Any) -> Any:
+        return jax.lax.scan(lambda own, _: svi.update(own, **data), state, length=num_steps)
+
+    loop = jax.jit(all_steps).lower(result.state).compile()
+    start = time.perf_counter()
+    jax.block_until_ready(loop(result.state))
+    return with_compile, time.perf_counter() - start

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from .distributions import BoundedLKJ, BoundedLKJCholesky
     from .mcmc.api import MCMC
+    from .svi.api import SVI
 
 __version__ = "0.4.0"
 
@@ -43,6 +44,7 @@ __all__ = [
     "ModelWarning",
     "Posterior",
     "RadialCorrCholeskyTransform",
+    "SVI",
     "SequentialCorrCholeskyTransform",
     "SpeedWarning",
     "bounded_corr_cholesky",
@@ -63,7 +65,12 @@ __all__ = [
 ]
 
 # Importing Pyro patches torch, so it waits until one of these is asked for.
-_NEEDING_PYRO = {"BoundedLKJ": ".distributions", "BoundedLKJCholesky": ".distributions", "MCMC": ".mcmc.api"}
+_NEEDING_PYRO = {
+    "BoundedLKJ": ".distributions",
+    "BoundedLKJCholesky": ".distributions",
+    "MCMC": ".mcmc.api",
+    "SVI": ".svi.api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -103,7 +103,9 @@ def test_a_million_rows_in_float32_do_not_stick():
     rows = 2000 + torch.randn(10**6)
 
     def model():
-        pyro.sample("y", dist.Normal(pyro.sample("mean", dist.Normal(0.0, 1e4)), 1.0).expand([10**6]).to_event(1), obs=rows)
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("mean", dist.Normal(0.0, 1e4)), 1.0).expand([10**6]).to_event(1), obs=rows
+        )
 
     mcmc = bc.MCMC(NUTS(model), 500)
     mcmc.run()

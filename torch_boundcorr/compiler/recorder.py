@@ -53,10 +53,6 @@ class Recorder(DispatchMode):
         self.graph = Graph()
         self.noun = noun
         self.refusal: str | None = None
-        #: The constant tensors that the function has read and that still exist, by their ids.
-        self.constants_read: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
-        #: The tensors that the function has changed in place and that still exist, by their ids.
-        self.tensors_written: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
         self._allows_draws = allows_draws
         #: A draw that is not allowed is harmless if no result depends on it, as with a layer's first weights.
         self._forbidden_draws: dict[Buffer, str] = {}
@@ -102,10 +98,7 @@ class Recorder(DispatchMode):
         if self.refusal is not None or not self._require_plain(tensors):
             return function(*arguments, **options)
         live = [tensor for tensor in tensors if tensor.untyped_storage() in self._buffers]
-        if len(live) < len(tensors):
-            self._note_constants(tensors)
         written = written_by(function, arguments, options)
-        self.tensors_written.update((id(tensor), tensor) for tensor in written)
         is_live = bool(live) and function.overloadpacket not in _READING_SHAPE
         if torch.Tag.nondeterministic_seeded in function.tags:
             return self._draw(function, arguments, options, is_live)
@@ -203,11 +196,6 @@ class Recorder(DispatchMode):
                 self.refuse("it uses a tensor that is sparse, of a subclass, or on another device than the CPU,")
                 return False
         return True
-
-    def _note_constants(self, tensors: Sequence[Tensor]) -> None:
-        for tensor in tensors:
-            if tensor.untyped_storage() not in self._buffers:
-                self.constants_read[id(tensor)] = tensor
 
     def _new_buffer(self, tensor: Tensor) -> Buffer:
         storage = tensor.untyped_storage()

@@ -13,17 +13,16 @@ from torch import Tensor
 from ..results.draws import supports_of
 from ..support.dtypes import Array
 from ..support.internals import keeping_validation
-from ..support.messages import warn
+from ..support.sizes import read_integer
 from ..support.threads import one_thread, pyro_turn
-from ..support.warning_classes import SpeedWarning
-from ..tracing.sampling import Sampler
+from ..tracing.health import check_chains
+from ..tracing.retries import Run, sample_with_retries
+from ..tracing.sampling import Sampler, warn_of_obstacles
 from ..tracing.supports import warn_of_moving_supports
 from ..tracing.target import Problem, Site, Target
 from ..transforms.choices import with_quick_method
-from .arguments import require_count, require_saved_sites, require_starts
+from .arguments import require_saved_sites, require_starts
 from .export import to_arviz
-from .health import check_chains
-from .retries import Run, sample_with_retries
 from .settings import as_given, can_read, leave_results, may_shorten_steps, problem_of, settings_of, what_is_not_served
 
 __all__ = ["MCMC"]
@@ -69,9 +68,9 @@ class MCMC(pyro.infer.MCMC):
         transforms: dict[str, Any] | None = None,
         save_params: list[str] | None = None,
     ) -> None:
-        require_count("num_samples", num_samples, least=1)
-        require_count("warmup_steps", warmup_steps or 0, least=0)
-        require_count("num_chains", num_chains, least=1)
+        read_integer("num_samples", num_samples, least=1)
+        read_integer("warmup_steps", warmup_steps or 0, least=0)
+        read_integer("num_chains", num_chains, least=1)
         #: These are the arguments for Pyro's own MCMC, if it must serve.
         self._arguments: dict[str, Any] = {
             "initial_params": initial_params,
@@ -143,9 +142,7 @@ class MCMC(pyro.infer.MCMC):
             yield
 
     def _say(self, obstacles: list[str]) -> None:
-        if unsaid := [obstacle for obstacle in obstacles if obstacle not in self._has_said]:
-            self._has_said.update(unsaid)
-            warn("this run is slower than it could be. " + ". ".join(unsaid), SpeedWarning)
+        warn_of_obstacles(self._has_said, obstacles)
 
     def _given_starts(self) -> list[dict[str, Tensor]] | None:
         given = self._arguments["initial_params"]
@@ -182,7 +179,8 @@ class MCMC(pyro.infer.MCMC):
             is_kept[site.place] = True
         settings = settings_of(self.kernel, self.num_samples, self.warmup_steps, np.flatnonzero(is_kept))
         sampler_for = partial(Sampler, report=self._say, is_quiet=self._arguments["disable_progbar"])
-        return sample_with_retries(target, sampler_for, settings, self.num_chains, may_shorten_steps(self.kernel))
+        starts_for = partial(Target.starts, count=self.num_chains)
+        return sample_with_retries(target, sampler_for, starts_for, settings, may_shorten_steps(self.kernel))
 
     def _keep(self, run: Run) -> None:
         """Store the draws, the diagnostics and the kernel's state as Pyro does."""

@@ -1,7 +1,6 @@
 """Refuse the arguments of `MCMC` that no sampler could run with, before any work is done."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 from torch import Tensor
@@ -9,12 +8,7 @@ from torch import Tensor
 from ..support.messages import abridged
 from ..tracing.target import Site
 
-__all__ = ["require_count", "require_saved_sites", "require_starts"]
-
-
-def require_count(name: str, count: Any, least: int) -> None:
-    if not isinstance(count, Integral) or int(count) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {abridged(count)}")
+__all__ = ["require_saved_sites", "require_starts"]
 
 
 def require_saved_sites(names: Sequence[str], sites: Sequence[Site]) -> None:

@@ -12,7 +12,7 @@ from ..distributions import _RestrictedLKJ
 from ..inference.ordinal import walk
 from ..support.dtypes import narrowed
 from ..support.internals import root_of, version_of
-from ..transforms import CorrCholeskyMap, CorrMatrixTransform
+from ..transforms import CorrCholeskyMap, CorrMatrixTransform, EntropicCorrCholeskyTransform
 from ..transforms.matrix import to_matrix
 
 __all__ = ["Calls"]
@@ -50,6 +50,8 @@ class Calls:
 
     def __init__(self) -> None:
         self._steps: list[Any] = []
+        #: Each entropic map that ``method="auto"`` chose and whose log-det was needed, with its input.
+        self.entropic_maps: list[tuple[CorrCholeskyMap, Tensor]] = []
         #: Each log-det that came with a factor, by the map and the id of its input, with that input and its version.
         self._log_dets: dict[Any, tuple[Tensor, float, Tensor]] = {}
         #: Each value that one of our maps gave, by its id, with its structure and its version.
@@ -80,6 +82,8 @@ class Calls:
         steps = transform._steps(has_log_det) if x.numel() else None
         if steps is None:
             return None
+        if has_log_det and transform.codomain.method == "auto" and isinstance(transform, EntropicCorrCholeskyTransform):
+            self.entropic_maps.append((transform, x.detach()))
         dim, batch = transform.codomain.dim, x.shape[:-1]
         steps = steps._replace(tape_size=batch.numel() * steps.tape_size)
         return _Mapped(*self._apply(steps, batch.numel(), [(*batch, dim, dim), tuple(batch)], x))

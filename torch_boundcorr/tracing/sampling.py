@@ -6,10 +6,12 @@ from .. import kernels
 from ..sampler import Chains, Settings, has_nutpie, run_nuts
 from ..support.dtypes import Array
 from ..support.extras import INSTALL_FAST
+from ..support.messages import warn
+from ..support.warning_classes import SpeedWarning
 from .routes import KEEP_IN_TORCH, Route, checks_at, routes
 from .target import Target
 
-__all__ = ["Sampler"]
+__all__ = ["Sampler", "warn_of_obstacles"]
 
 # The points that Pyro works out take most of the time if they are more than this share.
 _FEW_BROKEN_GUARDS = 0.01
@@ -55,6 +57,13 @@ class Sampler:
             self._report(
                 [f"The model runs in Python at many points, as it branches on a latent at {line}. {KEEP_IN_TORCH}"]
             )
+
+
+def warn_of_obstacles(said: set[str], obstacles: list[str]) -> None:
+    """Warn of what makes a run slow, unless it is among the sentences that have been said."""
+    if unsaid := [obstacle for obstacle in obstacles if obstacle not in said]:
+        said.update(unsaid)
+        warn("this run is slower than it could be. " + ". ".join(unsaid), SpeedWarning)
 
 
 def _what_is_not_installed() -> list[str]:

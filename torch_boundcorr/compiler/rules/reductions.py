@@ -197,6 +197,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "prod": _prod,
     "all": _all,
     "any": _any,
+    "_is_all_true": _all,
+    "_is_any_true": _any,
     "amax": _amax,
     "amin": _amin,
     "aminmax": lambda x, dim=None, keepdim=False: (_amin(x, dim), _amax(x, dim)),

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..sampler import Chains, Settings
 from ..support.dtypes import Array
-from ..tracing.sampling import Sampler
-from ..tracing.target import Site, Target
 from ..transforms.choices import distance_to_wall, with_careful_method
+from .sampling import Sampler
+from .target import Site, Target
 
 __all__ = ["Run", "sample_with_retries"]
 
@@ -41,12 +41,12 @@ class Run(NamedTuple):
 def sample_with_retries(
     target: Target,
     sampler_for: Callable[[Target, Array], Sampler],
+    starts_for: Callable[[Target], list[Array]],
     settings: Settings,
-    num_chains: int,
     may_shorten_steps: bool,
 ) -> Run:
     """Take smaller steps if transitions diverge, and the entropic map if they still do so at the guarded map's wall."""
-    starts = target.starts(num_chains)
+    starts = starts_for(target)
     sampler = sampler_for(target, starts[0])
     run = Run(target, sampler.run(starts, settings), settings.kept)
     if may_shorten_steps and run.chains.diverging.any():
@@ -56,7 +56,7 @@ def sample_with_retries(
         run = run._replace(chains=sampler.run(ends, shorter, "sampling again, with smaller steps"))
     if _diverges_at_wall(run):
         careful = Target(target.problem, with_careful_method)
-        starts = careful.starts(num_chains)
+        starts = starts_for(careful)
         chains = sampler_for(careful, starts[0]).run(starts, settings, "sampling again, under the entropic map")
         run = Run(careful, chains, settings.kept)
     return run

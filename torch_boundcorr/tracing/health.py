@@ -1,5 +1,6 @@
 """Warn of chains that cannot be trusted, by the name of the site."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,35 +13,48 @@ from ..sampler import warn_of_divergences, warn_of_mixing
 from ..support.dtypes import Array
 from ..support.messages import pair_name
 
-__all__ = ["check_chains"]
+__all__ = ["Entries", "check_chains"]
 
 
-class _Entries:
-    """A site's numbers that can vary: for one of ours, the free correlations."""
+class Entries:
+    """The numbers of a site that vary from draw to draw. For one of our priors, they are the free correlations."""
 
     def __init__(self, name: str, draws: Tensor, constraint: StructuredConstraint | None) -> None:
         self.name, self.constraint = name, constraint
-        draws = draws.detach().cpu().double()
-        values = (draws if constraint is None else free_correlations(draws, constraint)).numpy()
+        values = self._numbers(draws)
         self.shape = values.shape[2:]
-        values = values.reshape(*values.shape[:2], int(np.prod(self.shape)))
-        varies = (values != values[:1, :1]).any((0, 1))
+        varies = (values != values[:1, :1]).any((0, 1)).ravel()
         # Some entries of a factor or a triangle are constant. If all are, the chains are stuck.
         self.places = np.flatnonzero(varies if varies.any() else ~varies)
-        #: By (chain, draw).
-        self.values = values[..., self.places]
+        self.values = self.pick(draws)
+
+    def _numbers(self, draws: Tensor) -> Array:
+        draws = draws.detach().cpu()
+        return (draws if self.constraint is None else free_correlations(draws, self.constraint)).double().numpy()
+
+    def pick(self, draws: Tensor) -> Array:
+        """Return these entries of the site's draws, by (chain, draw, entry)."""
+        return self._numbers(draws).reshape(*draws.shape[:2], math.prod(self.shape))[..., self.places]
+
+    def _pair_and_index(self, column: int) -> tuple[str, list[int]]:
+        index = [int(axis) for axis in np.unravel_index(self.places[column], self.shape)]
+        if self.constraint is None:
+            return "", index
+        return pair_name(*self.constraint.free_pairs[index[-1]], self.constraint.names, 40), index[:-1]
 
     def label(self, column: int) -> str:
-        index, pair = [int(axis) for axis in np.unravel_index(self.places[column], self.shape)], ""
-        if self.constraint is not None:
-            pair = pair_name(*self.constraint.free_pairs[index.pop()], self.constraint.names, 40) + " in "
-        return f"{pair}the site {self.name!r}{f' at {index}' if index else ''}"
+        pair, index = self._pair_and_index(column)
+        return f"{pair and f'{pair} in '}the site {self.name!r}{f' at {index}' if index else ''}"
+
+    def short_label(self, column: int) -> str:
+        pair, index = self._pair_and_index(column)
+        return f"{pair} {index or ''}".strip()
 
 
 def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], diverging: Array) -> None:
     """The first two axes of each site's draws, and of ``diverging``, are (chain, draw)."""
     sites = [
-        _Entries(name, draws, structured_part(transforms[name].domain) if name in transforms else None)
+        Entries(name, draws, structured_part(transforms[name].domain) if name in transforms else None)
         for name, draws in samples.items()
     ]
     sites = [site for site in sites if len(site.places)]

@@ -1,0 +1,138 @@
+"""Record Pyro's own computation of a step's loss and gradients, as a graph of the parameters, the batch and the noise.
+
+The recorded run is a real step, so a model's Python never runs more often than it would under Pyro.
+"""
+
+import pickle
+import random
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..compiler import Graph, UntraceableError
+from ..compiler.graph import those_in
+from ..support.internals import written_by
+from ..tracing.recording import ProgramRecorder
+from .arguments import Call, with_inputs
+
+__all__ = ["Gradients", "Recording", "StepRecorder", "by_pyro", "by_recording", "in_memory_order"]
+
+
+class Gradients(NamedTuple):
+    """A step before its update. Each parameter holds its gradient."""
+
+    loss: Any
+    parameters: list[Tensor]
+
+
+class Recording(NamedTuple):
+    #: Its inputs are the parameters' storages, the batch and the draws. Its outputs are the loss and the gradients.
+    graph: Graph
+    parameters: list[Tensor]
+    #: The parameters that have a gradient, in the order of the outputs.
+    trained: list[Tensor]
+    #: The tensors that the graph holds copies of.
+    constants: list[Tensor]
+    #: Each entropic map whose log-det the graph computes, with the input that it had.
+    entropic_maps: list[tuple[Any, Tensor]]
+
+
+def by_pyro(svi: Any, args: Any, kwargs: Any, wrap: Callable[[Any], Any] = lambda function: function) -> Gradients:
+    with poutine.trace(param_only=True) as capture:
+        loss = svi.loss_and_grads(wrap(svi.model), wrap(svi.guide), *args, **kwargs)
+    sites: Any = capture.trace.nodes.values()
+    return Gradients(loss, list(dict.fromkeys(site["value"].unconstrained() for site in sites)))
+
+
+def by_recording(svi: Any, call: Call, parameters: list[Tensor]) -> tuple[Gradients, Recording | UntraceableError]:
+    """Compute a step's gradients as Pyro does. Also return the recording, or why a graph cannot stand for the step."""
+    inputs = {path: tensor.clone(memory_format=torch.contiguous_format) for path, tensor in call.inputs.items()}
+    recorder = StepRecorder([*parameters, *inputs.values()])
+    # A parameter that has had a gradient keeps one of zeros, and so stays in the optimiser's hands.
+    grads_before = [parameter.grad for parameter in parameters]
+    for parameter in parameters:
+        parameter.grad = None
+    keeper = _LossKeeper()
+    is_pyros_loss = getattr(svi.loss, "__module__", "").startswith("pyro.")
+    generators = _other_generators()
+    with recorder.recording(), keeper if is_pyros_loss else nullcontext():
+        found = by_pyro(svi, *with_inputs(call, inputs), wrap=keeper.leaving_alone)
+    for parameter, before in zip(parameters, grads_before, strict=True):
+        if parameter.grad is None:
+            parameter.grad = before
+    if _other_generators() != generators:
+        return found, UntraceableError("it draws random numbers from NumPy or Python. Draw them with torch")
+    if not isinstance(found.loss, Tensor) or found.loss.numel() != 1:
+        return found, UntraceableError("its loss is not one number that depends on a parameter")
+    trained = [parameter for parameter in parameters if parameter.grad is not None]
+    try:
+        graph = recorder.finish([found.loss, *(in_memory_order(own.grad, own) for own in trained)])
+    except UntraceableError as error:
+        return found, error
+    maps = recorder.calls.entropic_maps if recorder.calls else []
+    return found, Recording(graph, parameters, trained, list(recorder.constants.values()), maps)
+
+
+def in_memory_order(values: Any, like: Tensor) -> Tensor:
+    """Permute the axes so that row-major order is the order in which ``like`` lies in memory."""
+    return values.permute(sorted(range(like.dim()), key=lambda axis: -like.stride(axis)))
+
+
+def _other_generators() -> bytes:
+    return pickle.dumps([random.getstate(), np.random.get_state()])
+
+
+class StepRecorder(ProgramRecorder):
+    """Also notes the older tensors that the step reads, and refuses a step that changes one."""
+
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__(inputs, "a parameter, a draw or a batch", allows_draws=True)
+        self.constants: dict[int, Tensor] = {}
+        self._new_storages: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def _run(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+        if self.refusal is not None:
+            return super()._run(function, arguments, options)
+        tensors = [tensor for tensor in those_in(Tensor, [arguments, options]) if tensor.layout == torch.strided]
+        if function is torch.ops.aten.lift_fresh.default:  # this follows the making of a tensor from Python's numbers
+            self._new_storages.add(tensors[0].untyped_storage())
+        older = {id(own): own for own in tensors if own.untyped_storage() not in self._new_storages}
+        if any(id(tensor) in older for tensor in written_by(function, arguments, options)):
+            self.refuse("it changes a tensor that outlives the step, such as a running mean or an outside gradient,")
+        self.constants |= {key: tensor for key, tensor in older.items() if not self.is_live(tensor)}
+        result = super()._run(function, arguments, options)
+        made = {tensor.untyped_storage() for tensor in those_in(Tensor, result) if tensor.layout == torch.strided}
+        self._new_storages |= made - {tensor.untyped_storage() for tensor in tensors}
+        return result
+
+
+class _LossKeeper(TorchFunctionMode):
+    """Pyro's losses add up their terms as Python numbers. Here ``item`` gives a tensor, so the sum is recorded."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._is_active = True
+
+    def __torch_function__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        if self._is_active and function is Tensor.item and arguments[0].is_floating_point():
+            return arguments[0].detach().reshape(()).to(torch.float64, copy=True)
+        return function(*arguments, **options or {})
+
+    def leaving_alone(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap a model or a guide, in which ``item`` keeps its usual meaning."""
+        return self._paused()(function)
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        was_active, self._is_active = self._is_active, False
+        try:
+            yield
+        finally:
+            self._is_active = was_active
