@@ -16,6 +16,8 @@ __all__ = ["MIN_VECTORISED", "Literal", "Load", "Nest", "Term", "cost_of", "writ
 
 #: A nest with fewer entries than this is not worth the time that LLVM takes to vectorise it.
 MIN_VECTORISED = 48
+# Unrolling a longer loop than this would cost LLVM a tenth of a second, and gain little.
+_MAX_UNROLLED_LENGTH = 12
 _TYPES = {"float64": DOUBLE, "float32": ir.FloatType(), "int32": INT32, "bool": ir.IntType(8)}
 # Every nest has the signature of a step. Its target stands in the place of the step's constants.
 _STEP = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), INT64.as_pointer(), INT64])
@@ -94,8 +96,18 @@ def _counting(builder: Any, length: int) -> Iterator[Any]:
     following = builder.add(index, INT64(1), flags=("nuw", "nsw"))
     index.add_incoming(following, builder.block)
     after = builder.append_basic_block()
-    builder.cbranch(builder.icmp_unsigned("<", following, INT64(length)), body, after)
+    branch = builder.cbranch(builder.icmp_unsigned("<", following, INT64(length)), body, after)
+    if length > _MAX_UNROLLED_LENGTH:
+        branch.set_metadata("llvm.loop", _without_unrolling(builder.module))
     builder.position_at_end(after)
+
+
+def _without_unrolling(module: Any) -> Any:
+    """Return the metadata of a loop that LLVM must not unroll. By LLVM's rule, its first operand is itself."""
+    hint = module.add_metadata(["llvm.loop.unroll.disable"])
+    node = ir.MDValue(module, [hint], name=str(len(module.metadata)))
+    node.operands = (node, hint)
+    return node
 
 
 def write_nest(module: Any, name: str, nest: Nest) -> None:

@@ -21,7 +21,7 @@ _EXPANDING = {"expand", "expand_as", "broadcast_to", "broadcast_tensors"}
 _POINTWISE = {
     *("add", "sub", "rsub", "mul", "div", "truediv", "rdiv", "rtruediv", "pow", "rpow", "neg", "reciprocal", "square"),
     *("abs", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "lgamma", "digamma", "xlogy", "sigmoid", "tanh", "erf"),
-    *("clamp", "softplus", "log_sigmoid"),
+    *("clamp", "softplus", "log_sigmoid", "eq", "ne", "gt", "ge", "lt", "le", "isclose"),
 }
 # Up to this dim, inverting a triangle and multiplying is quicker than solving for many columns.
 _MAX_INVERTED = 40
@@ -37,7 +37,10 @@ class Rewriter(TorchFunctionMode):
             **dict.fromkeys(_EXPANDING, self._expand),
             **dict.fromkeys(_POINTWISE, self._pointwise),
             "diagonal": self._on_matrices,
-            "sum": self._sum,
+            **dict.fromkeys(("sum", "all", "min"), self._reduce),
+            **dict.fromkeys(("tril", "triu"), self._triangle),
+            "mT": self._transpose,
+            "view": self._view,
             "matmul": self._matmul,
             "linalg_solve_triangular": self._solve,
             "linalg_cholesky": self._cholesky,
@@ -47,7 +50,9 @@ class Rewriter(TorchFunctionMode):
     def __torch_function__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
         options, name = options or {}, getattr(function, "__name__", "")
         name = name[2:-2] if name.startswith("__") else name
-        if getattr(getattr(function, "__self__", None), "__name__", "") == "data":
+        if name in ("get", "set"):  # the function reads or sets an attribute of a tensor
+            name = getattr(function.__self__, "__name__", "")
+        if name == "data":
             self._compacts.clear()  # a change through .data does not show in a tensor's version
         if name in self._rules and "out" not in options and not options.get("inplace"):
             result = self._rules[name](function, *arguments, **options)
@@ -107,11 +112,34 @@ class Rewriter(TorchFunctionMode):
         compact = function(self._compact_matrices(tensor), offset, dim1, dim2)
         return self._register(function(tensor, offset, dim1, dim2), compact)
 
-    def _sum(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
-        compact = self._compact(tensor)
-        if compact is tensor or (arguments, options) not in (((-1,), {}), ((), {"dim": -1})):
+    def _triangle(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
+        if self._compact(tensor) is tensor:
             return None
-        return self._spread(function(compact.expand(*compact.shape[:-1], tensor.shape[-1]), -1), tensor.shape[:-1])
+        return self._spread(function(self._compact_matrices(tensor), *arguments, **options), tensor.shape)
+
+    def _transpose(self, function: Any, tensor: Tensor) -> Any:
+        if self._compact(tensor) is tensor:
+            return None
+        return self._register(function(tensor), function(self._compact(tensor)))
+
+    def _view(self, function: Any, tensor: Tensor, *arguments: Any, **options: Any) -> Any:
+        """A view that joins each matrix's entries into a vector keeps its compact batch."""
+        result = function(tensor, *arguments, **options)
+        if self._compact(tensor) is tensor or tensor.dim() < 2 or result.shape[:-1] != tensor.shape[:-2]:
+            return result
+        return self._register(result, self._compact_matrices(tensor).flatten(-2)) if result.dtype == tensor.dtype else result
+
+    def _reduce(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
+        """This serves a reduction over one axis that is counted from the end."""
+        compact, given = self._compact(tensor), [*arguments, *options.values()]
+        if compact is tensor or set(options) - {"dim"} or len(given) != 1 or type(given[0]) is not int or given[0] >= 0:
+            return None
+        axis, sizes, shape = given[0], list(compact.shape), list(tensor.shape)
+        sizes[axis] = shape.pop(axis)
+        result = function(compact.expand(sizes), axis)
+        if isinstance(result, Tensor):
+            return self._spread(result, torch.Size(shape))
+        return type(result)([self._spread(part, torch.Size(shape)) for part in result])
 
     def _matmul(self, _: Any, left: Any = None, right: Any = None, **__: Any) -> Any:
         if not (isinstance(left, Tensor) and isinstance(right, Tensor)) or min(left.dim(), right.dim()) < 2:
