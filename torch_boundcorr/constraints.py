@@ -315,7 +315,9 @@ def bounded_corr_matrix(
 
 
 def free_correlations(value: Tensor, constraint: StructuredConstraint) -> Tensor:
-    """The free correlations of a batch of factors (or matrices), in the order of ``constraint.free_pairs``.
+    """Return the free correlations of a batch of factors (or matrices), in the order of ``constraint.free_pairs``.
+
+    A ``scale_tril`` may stand for a factor, and a covariance matrix for a correlation matrix.
 
     Example:
         >>> factor = torch.linalg.cholesky(torch.tensor([[1.0, 0.2, 0.5], [0.2, 1.0, 0.4], [0.5, 0.4, 1.0]]))
@@ -327,4 +329,9 @@ def free_correlations(value: Tensor, constraint: StructuredConstraint) -> Tensor
     constraint._require_shape(value.shape)
     constraint._require_kind(value)
     matrix = constraint._correlations(widened(value))
-    return narrowed(constraint._tensors.on(matrix.device).mean(matrix), value)
+    variances = matrix.diagonal(dim1=-2, dim2=-1)
+    slack = tolerance(torch.float32 if value.dtype == torch.float64 else value.dtype, constraint.dim)
+    is_scaled = ((variances - 1).abs() > slack).any(-1, keepdim=True)
+    sds = torch.where(is_scaled, variances, 1.0).sqrt()
+    correlations = matrix / (sds[..., None] * sds[..., None, :])
+    return narrowed(constraint._tensors.on(matrix.device).mean(correlations), value)

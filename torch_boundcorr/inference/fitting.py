@@ -180,7 +180,7 @@ def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator
         cutpoints={j: cuts.numpy() for j, cuts in zip(data.categories, cutpoints, strict=True)},
         categories={j: tuple(map(str, labels)) for j, labels in data.categories.items()},
         diverging=run.chains.diverging,
-        steps=run.chains.steps,
+        steps=run.chains.leapfrogs,
         rows=data.count,
         missing=data.missing,
         account=data.account,

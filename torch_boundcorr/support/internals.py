@@ -21,6 +21,7 @@ __all__ = [
     "can_record",
     "current_trace",
     "is_batched",
+    "is_only_compiled",
     "is_readable",
     "is_recorded",
     "is_transformed",
@@ -29,6 +30,7 @@ __all__ = [
     "opaque",
     "outside_graphs",
     "parameter_of",
+    "register_container",
     "root_of",
     "scipy_function",
     "to_numpy",
@@ -56,6 +58,7 @@ _is_grad_wrapper = _find("torch", "_C._functorch.is_gradtrackingtensor", lambda 
 _unwrap = _find("torch", "_C._functorch.get_unwrapped", torch.clone)
 _get_tracing_state = _find("torch", "_C._get_tracing_state", lambda: None)
 _set_tracing_state = _find("torch", "_C._set_tracing_state", lambda _: None)
+_register_pytree = _find("torch.utils._pytree", "register_pytree_node", lambda *_, **__: None)
 _count_modes = _find("torch", "_C._len_torch_dispatch_stack", int)
 _count_pre_dispatch_modes = _find("torch._ops", "_len_torch_dispatch_stack_pre_dispatch", int)
 _active_mode = _find("torch.utils._python_dispatch", "_detect_infra_mode", lambda _: object())
@@ -134,6 +137,19 @@ def is_transformed() -> bool:
         or _in_dispatch_mode()
         or torch.autograd.forward_ad._current_level >= 0
     )
+
+
+def is_only_compiled() -> bool:
+    """Say whether ``torch.compile`` is tracing for this process alone, so that the graph may call our own operators."""
+    is_exporting = getattr(torch.compiler, "is_exporting", None)  # it is new in torch 2.7
+    if not torch.compiler.is_compiling() or is_exporting is None or _missing:
+        return False
+    return not is_exporting() and not _functorch_is_active()
+
+
+def register_container(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    """Let ``torch.export`` and ``torch.func`` take an object of this class apart into its tensors."""
+    _register_pytree(kind, flatten, unflatten, serialized_type_name=f"{kind.__module__}.{kind.__name__}")
 
 
 def is_readable(tensor: Tensor) -> bool:

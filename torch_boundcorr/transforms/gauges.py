@@ -3,13 +3,15 @@
 Along the ray from c0 through c0 + u, g is 1 where the matrix turns singular, and h is 1 at the bounds.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..structure import Constants, Structure, centre_eigenvalue, find_centre, tensors_of
 
-__all__ = ["Gauges"]
+__all__ = ["Gauges", "least_eigenvalue"]
 
 
 class Gauges(Constants):
@@ -24,17 +26,17 @@ class Gauges(Constants):
         #: C(c) ⪰ (1 − g)·C(c0), so stopping g here keeps the least eigenvalue factorisable.
         self.max_gauge = 1 - structure.eigenvalue_floor / 4 / centre_eigenvalue(structure)
 
-    def cone_gauge(self, u: Tensor) -> Tensor:
-        """g."""
-        return -_least_eigenvalue(self.whitener @ self.tensors.spread(u) @ self.whitener.mT)
+    def cone_gauge(self, u: Tensor, solver: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """Return g. ``solver`` may stand in for `least_eigenvalue`."""
+        return -(solver or least_eigenvalue)(self.whitener @ self.tensors.spread(u) @ self.whitener.mT)
 
     def box_gauge(self, u: Tensor) -> Tensor:
-        """h."""
+        """Return h."""
         return (u / self.room_above).maximum(-u / self.room_below).amax(-1)
 
 
-def _least_eigenvalue(matrix: Tensor) -> Tensor:
-    """λ_min, with derivatives up to the third that stay finite when eigenvalues repeat, as they do under ties.
+def least_eigenvalue(matrix: Tensor) -> Tensor:
+    """Return λ_min, with derivatives up to the third that stay finite when eigenvalues repeat, as they do under ties.
 
     It is the Rayleigh quotient of the eigenvector, corrected to first order. The correction is zero in value and
     carries only derivatives. It leaves out the eigenvalues that equal the least.

@@ -43,11 +43,15 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         return kernel.factor
 
     def _factor(self, x: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(self._matrix(x)).L
+
+    def _matrix(self, x: Tensor, solver: Any = None) -> Tensor:
+        """Return the correlation matrix. ``solver`` is as for `Gauges.cone_gauge`."""
         tensors = self._tensors.on(x.device)
         u = self._into_box(x)
-        g, stretch = self._gauge_and_stretch(u)
+        g, stretch = self._gauge_and_stretch(u, solver)
         pull = (_squash_ratio(g) * stretch).minimum(self._plan.max_gauge / g.clamp(min=0.25))
-        return torch.linalg.cholesky_ex(tensors.matrix(tensors.centre + pull[..., None] * u)).L
+        return tensors.matrix(tensors.centre + pull[..., None] * u)
 
     def _coordinates(self, factor: Tensor, resolution: float) -> Tensor:
         plan, tensors = self._plan.on(factor.device), self._tensors.on(factor.device)
@@ -75,10 +79,10 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         x = x.clamp(-plan.max_input, plan.max_input)
         return x.expm1() / (x.exp() / plan.room_above + 1 / plan.room_below)
 
-    def _gauge_and_stretch(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """g, and min(κ, 1)/φ(κ), which is constant along a ray and taken to be 1 at the centre."""
+    def _gauge_and_stretch(self, u: Tensor, solver: Any = None) -> tuple[Tensor, Tensor]:
+        """Return g, and min(κ, 1)/φ(κ), which is constant along a ray and taken to be 1 at the centre."""
         plan = self._plan.on(u.device)
-        g, h = plan.cone_gauge(u), plan.box_gauge(u)
+        g, h = plan.cone_gauge(u, solver), plan.box_gauge(u)
         kappa = (g / h.clamp(min=plan.min_gauge)).masked_fill(h < plan.min_gauge, 0.0)
         return g, 1 / (_squash_ratio(kappa) * kappa.clamp(min=1))
 
