@@ -52,7 +52,7 @@ class MappedModule(torch.nn.Module):
         return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        """torch calls this before it loads the submodules, so a refusal leaves their weights as they were."""
+        """Refuse a state dict of another structure or map. torch calls this before it loads the submodules."""
         saved = _read_label(state)
         require_known_format(saved)
         arguments: dict[str, Any] = saved["structure"]

@@ -10,7 +10,7 @@ from ..kernels.dense import copy
 from ..kernels.eigen import least_eigenpair
 from ..support.dtypes import Array
 
-__all__ = ["invert_with_gaps", "least_eigenvectors"]
+__all__ = ["least_eigenvectors", "solve_rows"]
 
 # So many matrices are inverted side by side, which lets the innermost loop be vectorised at any dim.
 _LANES = 32
@@ -32,32 +32,58 @@ def _least_eigenvectors(matrices: Array, vectors: Array) -> None:
         least_eigenpair(matrix, vectors[b : b + 1], scratch)
 
 
-def invert_with_gaps(matrices: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor]:
-    count, dim = is_seen.shape
-    inverses, log_dets = np.empty((count, dim, dim)), np.empty(count)
+def solve_rows(entries: Tensor, scores: Tensor, is_seen: Tensor) -> tuple[Tensor, ...]:
+    """Return the fields of `operators._Solution`."""
+    (count, dim), num_pairs = is_seen.shape, entries.shape[-1]
+    results = np.empty(count), np.zeros((count, dim)), np.empty((count, num_pairs)), np.empty((count, num_pairs))
     seen = np.ascontiguousarray(is_seen.numpy())
-    run(_invert_with_gaps, dim**3 // 8, (to_batch(matrices, dim, dim), seen, inverses, log_dets))
-    return torch.from_numpy(inverses), torch.from_numpy(log_dets)
+    pairs = np.ascontiguousarray(entries.numpy(force=True))
+    run(_solve_rows, dim**3 // 8, (pairs, to_batch(scores, dim), seen, *results))
+    return tuple(map(torch.from_numpy, results))
 
 
 @kernel
-def _invert_with_gaps(matrices: Array, is_seen: Array, inverses: Array, log_dets: Array) -> None:
+def _solve_rows(
+    entries: Array, scores: Array, is_seen: Array, log_dets: Array, solved: Array, precisions: Array, products: Array
+) -> None:
     count, dim = is_seen.shape
     lower = np.empty((dim, dim, _LANES))
     for start in range(0, count, _LANES):
-        width = min(_LANES, count - start)
-        for lane in range(width):
-            matrix, seen = matrices[start + lane], is_seen[start + lane]
-            for i in range(dim):
-                for j in range(i):
-                    lower[i, j, lane] = matrix[i, j] if seen[i] & seen[j] else 0.0
-                lower[i, i, lane] = matrix[i, i] if seen[i] else 1.0
-        _sweep(lower, log_dets[start : start + width])
-        for lane in range(width):
-            inverse = inverses[start + lane]
-            for i in range(dim):
-                for j in range(i + 1):
-                    inverse[i, j] = inverse[j, i] = -lower[i, j, lane]
+        rows = range(start, min(start + _LANES, count))
+        for row in rows:
+            _unpack(entries[row], is_seen[row], lower, row - start)
+        _sweep(lower, log_dets[start : start + len(rows)])
+        for row in rows:
+            _read_inverse(lower, row - start, scores[row], solved[row], precisions[row], products[row])
+
+
+@helper
+def _unpack(entries: Array, is_seen: Array, lower: Array, lane: int) -> None:
+    """Write a correlation matrix into a lane, with zeros in the rows and columns of the values that are missing."""
+    pair = 0
+    for i in range(len(lower)):
+        for j in range(i):
+            lower[i, j, lane] = entries[pair] if is_seen[i] & is_seen[j] else 0.0
+            pair += 1
+        lower[i, i, lane] = 1.0
+
+
+@helper
+def _read_inverse(lower: Array, lane: int, scores: Array, solved: Array, precisions: Array, products: Array) -> None:
+    """Fill the last three arguments from a lane that `_sweep` has left."""
+    pair = 0
+    for i in range(len(lower)):
+        total = -lower[i, i, lane] * scores[i]
+        for j in range(i):
+            precision = precisions[pair] = -lower[i, j, lane]
+            total += precision * scores[j]
+            solved[j] += precision * scores[i]
+            pair += 1
+        solved[i] += total
+    for i in range(len(lower)):
+        row = products[i * (i - 1) // 2 :]
+        for j in range(i):
+            row[j] = solved[i] * solved[j]
 
 
 @helper

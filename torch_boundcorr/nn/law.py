@@ -10,7 +10,7 @@ from torch.distributions import Chi2, constraints
 
 from ..support.dtypes import narrowed, widened
 from ..support.internals import is_readable, register_container
-from .operators import quadratic_and_log_det
+from .operators import quadratic_and_log_det, unpacked
 
 __all__ = ["HeadDistribution"]
 
@@ -26,21 +26,22 @@ class HeadDistribution(TorchDistribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, loc: Tensor, scale: Tensor, weights: Tensor | None, matrices: Tensor, df: Tensor | None) -> None:
+    def __init__(self, loc: Tensor, scale: Tensor, weights: Tensor | None, entries: Tensor, df: Tensor | None) -> None:
         self.loc, self.scale, self.df = loc, scale, df
-        # Both are in float64. The weights are None if there is one matrix.
-        self._weights, self._matrices = weights, matrices
+        # These are the components' weights and packed matrices, in float64. One component needs no weights.
+        self._weights, self._entries = weights, entries
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "HeadDistribution":
         shape = (*batch_shape, *self.event_shape)
-        return type(self)(self.loc.expand(shape), self.scale.expand(shape), self._weights, self._matrices, self.df)
+        return type(self)(self.loc.expand(shape), self.scale.expand(shape), self._weights, self._entries, self.df)
+
+    def _mixed_entries(self) -> Tensor:
+        """Return the packed matrices in float64, with a batch shape that broadcasts to the distribution's."""
+        return self._entries[0] if self._weights is None else self._weights @ self._entries
 
     def _wide_correlation(self) -> Tensor:
-        """Return the matrices in float64, with a batch shape that broadcasts to the distribution's."""
-        if self._weights is None:
-            return self._matrices[0]
-        return (self._weights @ self._matrices.flatten(1)).unflatten(-1, self._matrices.shape[1:])
+        return unpacked(self._mixed_entries(), self.event_shape[0])
 
     def _wide_factor(self) -> Tensor:
         return torch.linalg.cholesky_ex(self._wide_correlation()).L
@@ -99,30 +100,33 @@ class HeadDistribution(TorchDistribution):
 
     def _quadratic_and_log_det(self, scores: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor]:
         """Return zᵀ·C⁻¹·z and log det C, over the entries of each row that are seen."""
-        matrices, batch, dim = self._wide_correlation(), scores.shape[:-1], scores.shape[-1]
-        if matrices.dim() > 2 and is_readable(scores) and matrices.shape[:-2] != batch and is_seen.all():
+        entries, batch, dim = self._mixed_entries(), scores.shape[:-1], scores.shape[-1]
+        if entries.dim() > 1 and is_readable(scores) and entries.shape[:-1] != batch and is_seen.all():
             # Each matrix serves many rows, as when draws are scored, and is inverted only once.
-            factor = torch.linalg.cholesky_ex(matrices).L
+            factor = self._wide_factor()
             identity = torch.eye(dim, dtype=factor.dtype, device=factor.device)
-            whitened = torch.einsum("...ij,...j->...i", torch.linalg.solve_triangular(factor, identity, upper=False), scores)
+            whitened = torch.einsum(
+                "...ij,...j->...i", torch.linalg.solve_triangular(factor, identity, upper=False), scores
+            )
             return whitened.square().sum(-1), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        if matrices.dim() > 2:
-            matrices = matrices.expand(*batch, dim, dim).reshape(-1, dim, dim)
-        quadratic, log_det = quadratic_and_log_det(matrices, scores.reshape(-1, dim), is_seen.reshape(-1, dim))
+        scores, is_seen = scores.reshape(-1, dim), is_seen.reshape(-1, dim)
+        if entries.dim() > 1:
+            entries = entries.expand(*batch, -1).reshape(len(scores), entries.shape[-1])
+        quadratic, log_det = quadratic_and_log_det(entries, scores, is_seen)
         return quadratic.view(batch), log_det.view(batch)
 
 
 def _taken_apart(law: HeadDistribution) -> tuple[list[Any], None]:
-    return [law.loc, law.scale, law._weights, law._matrices, law.df], None
+    return [law.loc, law.scale, law._weights, law._entries, law.df], None
 
 
 def _put_together(parts: Any, _: None) -> HeadDistribution:
     """torch also calls this with placeholders for the tensors, which have no shape."""
-    loc, scale, weights, matrices, df = parts
+    loc, scale, weights, entries, df = parts
     if isinstance(loc, Tensor):
-        return HeadDistribution(loc, scale, weights, matrices, df)
+        return HeadDistribution(loc, scale, weights, entries, df)
     law = object.__new__(HeadDistribution)
-    law.loc, law.scale, law._weights, law._matrices, law.df = loc, scale, weights, matrices, df
+    law.loc, law.scale, law._weights, law._entries, law.df = loc, scale, weights, entries, df
     return law
 
 

@@ -2,17 +2,21 @@
 
 import copy
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..constraints import BoundedCorrCholesky
 from ..structure import centre_eigenvalue
 from ..support.dtypes import result_dtype, widened
+from ..support.fast_path import with_fast_path
 from ..support.sizes import read_integer
+from ..transforms import RadialCorrCholeskyTransform
 from .base import MappedModule, positive_scale
-from .operators import least_eigenvalue
+from .operators import least_eigenvalue, packed, unpacked
 from .starts import read_start
 
 if TYPE_CHECKING:
@@ -60,6 +64,7 @@ class MultivariateHead(MappedModule):
         (torch.Size([5]), torch.Size([5, 3, 3]))
     """
 
+    transform: RadialCorrCholeskyTransform
     target_mean: Tensor
     target_scale: Tensor
 
@@ -99,6 +104,12 @@ class MultivariateHead(MappedModule):
             if self.degrees is not None:
                 self.degrees.zero_()
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        """Check the state dict's structure first. torch would check it only after copying this module's tensors."""
+        if prefix + "_extra_state" in state_dict:
+            self.set_extra_state(state_dict[prefix + "_extra_state"])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def start_from(self, targets: Any) -> "MultivariateHead":
         """Start at the targets' means and sds, and near their correlations. Return the head.
 
@@ -117,20 +128,26 @@ class MultivariateHead(MappedModule):
         from .law import HeadDistribution
 
         mean, scale, gate = _outputs(self, features)
-        matrices, degrees = self._matrices(), self._degrees()
+        degrees = self._degrees()
         if degrees is not None:
             scale = scale * math.sqrt(1 - 2 / _FIRST_DEGREES)  # the sds then start at the targets' own
         weights = None if gate is None else widened(gate).softmax(-1)
-        return HeadDistribution(mean, scale, weights, matrices, degrees)
+        return HeadDistribution(mean, scale, weights, self._entries(), degrees)
 
-    def _matrices(self) -> Tensor:
-        """Return the K correlation matrices, in float64."""
-        x = _COORDINATE_GAIN * widened(self.coordinates)
-        tensors = self.transform._tensors.on(x.device)
+    def _entries(self) -> Tensor:
+        """Return the K correlation matrices, `packed` and in float64."""
+        x, radial = _COORDINATE_GAIN * widened(self.coordinates), self.transform
+        tensors = radial._tensors.on(x.device)
         centre = tensors.matrix(tensors.centre)
         if not self._num_free:
-            return centre + x.sum(-1)[:, None, None]
-        return torch.lerp(self.transform._matrix(x, least_eigenvalue), centre, self._share_of_centre)  # type: ignore[attr-defined]
+            return packed(centre) + x.sum(-1, keepdim=True)
+        if tensors.dim <= kernels.MAX_SPECTRAL_DIM and kernels.can_serve(x):
+            from ..transforms.radial import kernel
+
+            matrices = with_fast_path(partial(kernel.matrix, radial._plan), radial._matrix, x)
+        else:
+            matrices = radial._matrix(x, least_eigenvalue)
+        return packed(torch.lerp(matrices, centre, self._share_of_centre))
 
     def _degrees(self) -> Tensor | None:
         if self.degrees is None:
@@ -144,7 +161,7 @@ class MultivariateHead(MappedModule):
         It has a copy of the weights as they are now, with the K matrices as constants.
         """
         with torch.no_grad():
-            matrices, degrees = self._matrices(), self._degrees()
+            matrices, degrees = unpacked(self._entries(), self.constraint.dim), self._degrees()
             if degrees is not None:
                 matrices = matrices * (1 - 2 / _FIRST_DEGREES) * degrees / (degrees - 2)
         return _FrozenHead(self, matrices.to(result_dtype(self.coordinates))).eval()

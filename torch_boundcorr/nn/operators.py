@@ -5,17 +5,34 @@ form as an operator of its own. Higher derivatives, ``torch.func`` and ``torch.e
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import kernels
 from ..support.fast_path import with_fast_path
-from ..support.internals import is_only_compiled
+from ..support.internals import is_only_compiled, is_readable
 from ..transforms import gauges
 
-__all__ = ["least_eigenvalue", "quadratic_and_log_det"]
+__all__ = ["least_eigenvalue", "packed", "quadratic_and_log_det", "unpacked"]
+
+
+def packed(matrices: Tensor) -> Tensor:
+    """Return the entries below the diagonal, row by row."""
+    dim = matrices.shape[-1]
+    rows, columns = torch.tril_indices(dim, dim, -1, device=matrices.device)
+    cells = (rows * dim + columns).expand(*matrices.shape[:-2], -1)
+    return matrices.flatten(-2).gather(-1, cells)
+
+
+def unpacked(entries: Tensor, dim: int) -> Tensor:
+    """Return the correlation matrices that have these entries below the diagonal."""
+    index = torch.arange(dim, device=entries.device)
+    later, earlier = index.maximum(index[:, None]), index.minimum(index[:, None])
+    positions = torch.where(later > earlier, 1 + later * (later - 1) // 2 + earlier, 0).ravel()
+    padded = torch.nn.functional.pad(entries, (1, 0), value=1.0)
+    return padded.gather(-1, positions.expand(*entries.shape[:-1], -1)).unflatten(-1, (dim, dim))
 
 
 def least_eigenvalue(matrices: Tensor) -> Tensor:
@@ -46,93 +63,115 @@ def _least_eigenvector(matrices: Tensor) -> Tensor:
     return torch.linalg.eigh(matrices.nan_to_num()).eigenvectors[..., 0].contiguous()
 
 
-def quadratic_and_log_det(matrices: Tensor, scores: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return zᵀ·C⁻¹·z and log det C for each row z, over the entries that are seen. The others must be 0.
+def quadratic_and_log_det(entries: Tensor, scores: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return zᵀ·C⁻¹·z and log det C for each row z, over the scores that are seen. The others must be 0.
 
-    There is a correlation matrix C for each row, or one without a batch axis that all share. The gradient with
-    respect to its diagonal, which is constant, is arbitrary.
+    ``entries`` holds a `packed` correlation matrix C for each row, or one without a batch axis that all rows share.
     """
     if is_only_compiled():
-        quadratic, log_det, _, _ = _solve_operator(matrices, scores, is_seen)
+        quadratic, log_det, *_ = _terms_operator(entries, scores, is_seen)
         return quadratic, log_det
-    return with_fast_path(partial(_fast_terms, is_seen), partial(_plain_terms, is_seen), matrices, scores)
+    return with_fast_path(partial(_fast_terms, is_seen), partial(_plain_terms, is_seen), entries, scores)
 
 
-def _without_gaps(matrices: Tensor, is_seen: Tensor) -> Tensor:
-    """Cut each missing entry loose from the others, so that it adds nothing to either term."""
-    identity = torch.eye(is_seen.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    return torch.where(is_seen[:, :, None] & is_seen[:, None, :], matrices, identity)
+class _Solution(NamedTuple):
+    log_det: Tensor
+    #: C⁻¹·z.
+    solved: Tensor
+    #: C⁻¹, `packed`, for each matrix.
+    precisions: Tensor
+    #: Each row's outer product of ``solved``, `packed`. It is empty if the rows share a matrix.
+    products: Tensor
+
+
+def _factors(entries: Tensor, is_seen: Tensor) -> Tensor:
+    """Factorise each row's matrix. A missing score is made independent of the others, so it adds to neither term."""
+    dim = is_seen.shape[-1]
+    if not (is_readable(is_seen) and is_seen.all()):
+        entries = entries * packed(is_seen[:, :, None] & is_seen[:, None, :])
+    return torch.linalg.cholesky_ex(unpacked(entries, dim).expand(len(is_seen), dim, dim)).L
 
 
 def _log_det_of(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
-def _plain_terms(is_seen: Tensor, matrices: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-    factor = torch.linalg.cholesky_ex(_without_gaps(matrices, is_seen)).L
-    whitened = torch.linalg.solve_triangular(factor, scores[..., None], upper=False)
-    return whitened.square().sum((-2, -1)), _log_det_of(factor)
+def _plain_terms(is_seen: Tensor, entries: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    factors = _factors(entries, is_seen)
+    whitened = torch.linalg.solve_triangular(factors, scores[..., None], upper=False)
+    return whitened.square().sum((-2, -1)), _log_det_of(factors)
 
 
-def _fast_terms(is_seen: Tensor, matrices: Tensor, scores: Tensor) -> tuple[Any, ...]:
-    quadratic, log_det, solved, precisions = _solve(matrices, scores, is_seen)
-    return quadratic, log_det, partial(_pull_back, _summed_precision, matrices, is_seen, solved, precisions)
+def _fast_terms(is_seen: Tensor, entries: Tensor, scores: Tensor) -> tuple[Any, ...]:
+    quadratic, log_det, *saved = _terms(entries, scores, is_seen)
+    return quadratic, log_det, partial(_pull_back, _summed_precision, entries, is_seen, *saved)
 
 
-def _invert(matrices: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the inverse and the log-det of each row's matrix."""
-    if kernels.can_serve(matrices):
-        from .kernels import invert_with_gaps
-
-        return invert_with_gaps(matrices, is_seen)
-    factor = torch.linalg.cholesky_ex(_without_gaps(matrices, is_seen)).L
-    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return inverse.mT @ inverse, _log_det_of(factor)
+def _terms(entries: Tensor, scores: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Return zᵀ·C⁻¹·z, and then the fields of a `_Solution`."""
+    solution = (_solve_rows if entries.dim() == 2 else _solve_shared)(entries, scores, is_seen)
+    return (scores * solution.solved).sum(-1), *solution
 
 
-def _patterns(is_seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a pattern with no gap and then each row's that has one, and the position of each row's among those."""
+def _solve_rows(entries: Tensor, scores: Tensor, is_seen: Tensor) -> _Solution:
+    if kernels.can_serve(entries):
+        from .kernels import solve_rows
+
+        return _Solution(*solve_rows(entries, scores, is_seen))
+    factors = _factors(entries, is_seen)
+    identity = torch.eye(scores.shape[-1], dtype=factors.dtype, device=factors.device)
+    inverse = torch.linalg.solve_triangular(factors, identity, upper=False)
+    precisions = inverse.mT @ inverse
+    solved = (scores[:, None, :] @ precisions)[:, 0]
+    return _Solution(_log_det_of(factors), solved, packed(precisions), packed(solved[:, :, None] * solved[:, None, :]))
+
+
+def _rows_with_gaps(is_seen: Tensor) -> Tensor:
     if is_seen.is_meta:
-        return is_seen, torch.arange(len(is_seen), device=is_seen.device)
-    has_gap = ~is_seen.all(-1)
-    return torch.cat([is_seen.new_ones(1, is_seen.shape[-1]), is_seen[has_gap]]), has_gap.cumsum(0) * has_gap
+        return is_seen.new_empty(0, dtype=torch.long)
+    return (~is_seen.all(-1)).nonzero()[:, 0]
 
 
-def _solve(matrices: Tensor, scores: Tensor, is_seen: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the two terms, C⁻¹·z, and each row's C⁻¹. A shared matrix has an empty tensor for the last."""
-    if matrices.dim() == 3:
-        precisions, log_det = _invert(matrices, is_seen)
-        solved = (scores[:, None, :] @ precisions)[:, 0]
-        return (scores * solved).sum(-1), log_det, solved, precisions
-    patterns, positions = _patterns(is_seen)
-    precisions, log_dets = _invert(matrices.expand(len(patterns), -1, -1), patterns)
-    solved = scores @ precisions[0] if len(patterns) == 1 else (scores[:, None, :] @ precisions[positions])[:, 0]
-    return (scores * solved).sum(-1), log_dets[positions], solved, scores.new_empty(0)
+def _solve_shared(entries: Tensor, scores: Tensor, is_seen: Tensor) -> _Solution:
+    """Factorise a shared matrix once for all the complete rows, and once for each of the others."""
+    factor = torch.linalg.cholesky_ex(unpacked(entries, scores.shape[-1])).L
+    precision = torch.cholesky_inverse(factor)
+    log_det, solved = _log_det_of(factor).expand(len(scores)).clone(), scores @ precision
+    rows = _rows_with_gaps(is_seen)
+    if len(rows):
+        with_gaps = _solve_rows(entries.expand(len(rows), -1), scores[rows], is_seen[rows])
+        log_det[rows], solved[rows] = with_gaps.log_det, with_gaps.solved
+    return _Solution(log_det, solved, packed(precision), scores.new_empty(0))
 
 
-def _summed_precision(matrix: Tensor, is_seen: Tensor, weights: Tensor) -> Tensor:
-    """Return the weighted sum over the rows of the inverse of a shared matrix's seen part."""
-    patterns, positions = _patterns(is_seen)
-    precisions, _ = _invert(matrix.expand(len(patterns), -1, -1), patterns)
-    totals = weights.new_zeros(len(patterns)).index_add_(0, positions, weights)
-    return torch.tensordot(totals, precisions, 1)
+def _summed_precision(entries: Tensor, is_seen: Tensor, precision: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted sum over the rows of the `packed` inverse of a shared matrix's seen part."""
+    rows = _rows_with_gaps(is_seen)
+    if not len(rows):
+        return weights.sum() * precision
+    unused_scores = entries.new_zeros(len(rows), is_seen.shape[-1])
+    with_gaps = _solve_rows(entries.expand(len(rows), -1), unused_scores, is_seen[rows])
+    return weights.index_fill(0, rows, 0).sum() * precision + weights[rows] @ with_gaps.precisions
 
 
 def _pull_back(
     summed_precision: Any,
-    matrices: Tensor,
+    entries: Tensor,
     is_seen: Tensor,
     solved: Tensor,
     precisions: Tensor,
+    products: Tensor,
     quadratic_grad: Tensor,
     log_det_grad: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    weighted = quadratic_grad[:, None] * solved
-    if matrices.dim() == 2:
-        return summed_precision(matrices, is_seen, log_det_grad) - weighted.T @ solved, 2 * weighted
-    matrices_grad = log_det_grad[:, None, None] * precisions
-    return matrices_grad.addcmul_(weighted[:, :, None], solved[:, None, :], value=-1), 2 * weighted
+    """Return the gradients of the entries and the scores. Each entry stands twice in its matrix."""
+    quadratic_grad, log_det_grad = 2 * quadratic_grad[:, None], 2 * log_det_grad
+    scores_grad = quadratic_grad * solved
+    if entries.dim() == 1:
+        return summed_precision(entries, is_seen, precisions, log_det_grad) - packed(
+            scores_grad.T @ solved
+        ), scores_grad
+    return (log_det_grad[:, None] * precisions).addcmul_(quadratic_grad, products, value=-1), scores_grad
 
 
 def _operator(name: str, function: Any, shapes: Any) -> Any:
@@ -142,22 +181,24 @@ def _operator(name: str, function: Any, shapes: Any) -> Any:
     return operator
 
 
-def _solve_shapes(matrices: Tensor, scores: Tensor, _: Tensor) -> tuple[Tensor, ...]:
-    rows, empty = scores.shape[:1], scores.new_empty
-    return empty(rows), empty(rows), empty(scores.shape), empty(matrices.shape if matrices.dim() == 3 else 0)
+def _shapes_of_terms(entries: Tensor, scores: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+    rows, products = scores.shape[:1], entries.shape if entries.dim() == 2 else 0
+    return tuple(scores.new_empty(shape) for shape in (rows, rows, scores.shape, entries.shape, products))
 
 
 def _save_for_pull_back(ctx: Any, inputs: Any, output: Any) -> None:
-    (matrices, _, is_seen), (_, _, solved, precisions) = inputs, output
-    ctx.mark_non_differentiable(solved, precisions)
-    ctx.save_for_backward(matrices, is_seen, solved, precisions)
+    (entries, _, is_seen), (_, _, *saved) = inputs, output
+    ctx.mark_non_differentiable(*saved)
+    ctx.save_for_backward(entries, is_seen, *saved)
 
 
 def _compiled_pull_back(ctx: Any, quadratic_grad: Tensor, log_det_grad: Tensor, *_: Tensor) -> tuple[Any, ...]:
     return *_pull_back(_summed_precision_operator, *ctx.saved_tensors, quadratic_grad, log_det_grad), None
 
 
-_least_eigenvector_operator = _operator("least_eigenvector", _least_eigenvector, lambda own: own.new_empty(own.shape[:-1]))
+_least_eigenvector_operator = _operator(
+    "least_eigenvector", _least_eigenvector, lambda own: own.new_empty(own.shape[:-1])
+)
 _summed_precision_operator = _operator("summed_precision", _summed_precision, lambda own, *_: own.new_empty(own.shape))
-_solve_operator = _operator("solve_with_gaps", _solve, _solve_shapes)
-_solve_operator.register_autograd(_compiled_pull_back, setup_context=_save_for_pull_back)
+_terms_operator = _operator("quadratic_and_log_det", _terms, _shapes_of_terms)
+_terms_operator.register_autograd(_compiled_pull_back, setup_context=_save_for_pull_back)

@@ -13,17 +13,27 @@ from ...kernels.gauges import box_gauge, cone_gauge, pull_adjoint
 from ...support.dtypes import Array
 from .plan import RadialPlan
 
-__all__ = ["factor"]
+__all__ = ["factor", "matrix"]
 
 Plan = namedtuple("Plan", "slot base centre room_below room_above whitener max_input min_gauge max_gauge")
 
 
 def factor(plan: RadialPlan, x: Tensor) -> Result:
+    return _map(plan, x, is_factorised=True)
+
+
+def matrix(plan: RadialPlan, x: Tensor) -> Result:
+    """Return the correlation matrix and its pullback, which reads only the gradient's lower triangle."""
+    return _map(plan, x, is_factorised=False)
+
+
+def _map(plan: RadialPlan, x: Tensor, is_factorised: bool) -> Result:
     arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
     size = len(points)
-    saved = np.empty((size, dim, dim)), np.empty(points.shape), np.empty(size), np.zeros((size, dim))
-    run(forward, 5 * dim**3, (points, *saved), arrays)
-    return result(x, lambda *grads: run(backward, dim**3, (*saved, *grads), arrays), saved[0].copy())
+    values = np.empty((size, dim, dim))
+    saved = values, np.empty(points.shape), np.empty(size), np.zeros((size, dim))
+    run(forward, 5 * dim**3, (points, *saved), arrays, is_factorised)
+    return result(x, lambda *grads: run(backward, dim**3, (*saved, *grads), arrays, is_factorised), values.copy())
 
 
 @helper
@@ -48,8 +58,8 @@ def _pull(g: float, h: float, plan: Plan) -> tuple[float, float, float]:
 
 
 @kernel
-def forward(x: Array, factor: Array, u: Array, g: Array, normal: Array, plan: Plan) -> None:
-    dim, m = factor.shape[1], x.shape[1]
+def forward(x: Array, value: Array, u: Array, g: Array, normal: Array, plan: Plan, is_factorised: bool) -> None:
+    dim, m = value.shape[1], x.shape[1]
     matrix, scratch, free = np.empty((dim, dim)), np.empty((dim, dim)), np.empty(m)
     rows = np.empty((4, dim))
     above, below, centre = plan.room_above, plan.room_below, plan.centre
@@ -61,26 +71,30 @@ def forward(x: Array, factor: Array, u: Array, g: Array, normal: Array, plan: Pl
             u[b, k] = rise * above[k] * below[k] / (growth * below[k] + above[k])
         h, _ = box_gauge(u[b], plan)
         if math.isnan(h):
-            fill(factor[b], math.nan)
+            fill(value[b], math.nan)
             continue
         g[b] = cone_gauge(u[b], plan, matrix, scratch, rows, normal[b])
         pull = _pull(g[b], h, plan)[0]
         for k in range(m):
             free[k] = centre[k] + pull * u[b, k]
-        spread(free, plan.slot, plan.base, 1.0, matrix)
-        cholesky(matrix, 0.0, factor[b])
+        spread(free, plan.slot, plan.base, 1.0, matrix if is_factorised else value[b])
+        if is_factorised:
+            cholesky(matrix, 0.0, value[b])
 
 
 @kernel
-def backward(factor: Array, u: Array, g: Array, normal: Array, factor_grad: Array, x_grad: Array, plan: Plan) -> None:
+def backward(
+    value: Array, u: Array, g: Array, normal: Array, value_grad: Array, x_grad: Array, plan: Plan, is_factorised: bool
+) -> None:
     m, slot, above, below = u.shape[1], plan.slot, plan.room_above, plan.room_below
     for b in range(len(u)):
         h, nearest = box_gauge(u[b], plan)
         if math.isnan(h):
             continue
-        cholesky_adjoint(factor[b], factor_grad[b])
+        if is_factorised:
+            cholesky_adjoint(value[b], value_grad[b])
         grad = x_grad[b]
-        collect(factor_grad[b], slot, grad)
+        collect(value_grad[b], slot, grad)
         pull_adjoint(u[b], normal[b], nearest, _pull(g[b], h, plan), (0.0, 0.0), plan, grad)
         for k in range(m):
             grad[k] *= max(below[k] + u[b, k], 0.0) * max(above[k] - u[b, k], 0.0) / (below[k] + above[k])
