@@ -8,22 +8,10 @@ from pathlib import Path
 import torch_boundcorr
 
 ROOT = Path(torch_boundcorr.__file__).parent
-LAYERS = [
-    *(
-        "support",
-        "tables",
-        "structure",
-        "kernels",
-        "compiler",
-        "patterns",
-        "constraints",
-        "site_checks",
-        "transforms",
-        "nn",
-    ),
-    *("convex", "priors", "distributions", "whole_frame", "results", "plot"),
-    *("data", "sampler", "inference", "hypotheses", "tracing", "mcmc", "svi"),
-]
+LAYERS = """
+    support tables structure kernels compiler patterns constraints site_checks transforms convex nn priors
+    distributions whole_frame results plot data sampler inference hypotheses tracing mcmc svi
+""".split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")

@@ -27,8 +27,8 @@ from .support.formats import FORMAT, require_known_format
 from .support.internals import is_readable, is_recorded, making_constants, outside_graphs
 from .support.memo import memoise
 from .support.messages import entry_name, warn
-from .support.warning_classes import ModelWarning
 from .support.stand_ins import replaceable
+from .support.warning_classes import ModelWarning
 from .transforms.matrix import factorise, to_matrix
 
 __all__ = ["BoundedLKJ", "BoundedLKJCholesky"]

@@ -155,6 +155,21 @@ def test_the_cache_spares_a_compilation_until_a_helper_changes(probe, tmp_path):
     assert [float(result.stdout) for result in (first, second, probe())] == [1, 1, 2]
 
 
+def test_the_cache_key_covers_a_constant_in_another_folder():
+    from torch_boundcorr.kernels import caching
+
+    root = Path(bc.__file__).parent
+    assert root / "sampler" / "chains.py" in caching._imported_by(root / "tracing" / "compiled_density.py")
+
+
+def test_a_damaged_cache_entry_is_rebuilt(probe, tmp_path):
+    probe()
+    for pattern in ("*.nbc", "*.nbi"):
+        (entry,) = tmp_path.rglob(pattern)
+        entry.write_bytes(b"")
+        assert float(probe().stdout) == 1
+
+
 def test_an_install_with_nowhere_to_cache_still_works(probe, tmp_path):
     # Permissions do not stop root, but a file in the way of each cache folder stops everyone.
     blocker = tmp_path / "torch_boundcorr" / "transforms" / "radial" / "__pycache__"

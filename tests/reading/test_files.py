@@ -198,7 +198,9 @@ def write(kind, path):
 def test_a_typed_file_keeps_its_missing_codes_its_order_and_the_limits(kind, tmp_path, monkeypatch):
     path = tmp_path / f"data.{kind}"
     write(kind, path)
-    data, said = read(path)
+    # Only parquet says that these labels, which are on no known scale, have an order.
+    assert any("is a guess" in text for text in read(path)[1]) == (kind != "parquet")
+    data, said = read(path, ordinal="mood")
     assert not said and data.categories == {2: ("sad", "calm", "glad")} and data.missing == 1
     assert_allclose(data.correlations[2, :2], ANSWERS[1:].corr().mood[:2])
     monkeypatch.setattr(typed_files, "DATA_LIMITS", typed_files.DATA_LIMITS._replace(cells=100))

@@ -76,15 +76,15 @@ def test_categories_of_each_kind(tmp_path):
     frame = ROWS.assign(
         flag=is_high,
         level=levels,
-        code=3 + 4 * is_high,
-        word=np.where(is_high, "High", "low "),
+        code=3 + 4 * (ROWS.a > 1),
+        word=np.where(ROWS.b > 0, "High", "low "),
         c=ROWS.c.round(-4) + levels.cat.codes,
     )
     expected = {3: (False, True), 4: ("none", "some", "much"), 5: (3, 7), 6: ("low", "High")}
     polars = pl.DataFrame(frame.to_dict("list")).cast({"level": pl.Enum(["none", "some", "much"])})
     for data in (read(frame, tmp_path), read(polars, tmp_path)):
         assert data.categories == expected
-        assert_allclose(data.values[:, 3:], np.transpose([is_high, levels.cat.codes, is_high, is_high]))
+        assert_allclose(data.values[:, 3:], np.transpose([is_high, levels.cat.codes, ROWS.a > 1, ROWS.b > 0]))
     assert not read(frame[["a", "code", "level"]], tmp_path, ordinal=False).categories
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..support.dtypes import Array
-from .choosing import Cases, as_ordinal
+from .choosing import Cases, Control, as_ordinal
 from .controls import DETERMINED, MAX_SLOPES, Design, Residual, design_of, num_slopes, take_out
-from .dependence import describe, determined, determined_where_seen
+from .curves import can_curve, curves_of, num_curve_terms, straighten
+from .dependence import describe, determined, determined_where_seen, recoded
 from .forms import Account, Data
 from .refusals import Refusal
 from .request import MIN_ROWS
@@ -22,8 +23,9 @@ __all__ = ["assemble"]
 _SLOPE_SD = 2.5
 
 
-def assemble(cases: Cases, has_ranks: bool, refusal: Refusal) -> tuple[Data, Residuals]:
-    """The data, and the continuous variables' residuals. It raises the refusal if that has, or gets, a cause."""
+def assemble(cases: Cases, has_ranks: bool, refusal: Refusal) -> tuple[Data, Residuals, Cases]:
+    """Return the data, the variables' residuals and the cases that are used. Raise the refusal if it has a cause."""
+    _require_filled_controls(cases, refusal)
     cases, rows, left_out = _usable(cases)
     _require_enough(cases, len(rows), refusal)
     variables = cases.variables
@@ -32,11 +34,15 @@ def assemble(cases: Cases, has_ranks: bool, refusal: Refusal) -> tuple[Data, Res
     continuous = [j for j in range(len(variables)) if j not in categories]
     codes, is_seen = columns[list(categories)], ~np.isnan(columns)
     is_plain = not categories and bool(is_seen.all())
-    if has_ranks:
-        for j in continuous:
-            columns[j] = normal_scores(columns[j])
+    copies = recoded(columns, list(categories))
+    num_terms = num_curve_terms(cases.controls, _rows_left(cases)) if has_ranks and continuous else 0
+    curves = [term for control in cases.controls for term in curves_of(control, num_terms)]
+    design = _design(cases, curves, len(rows), is_plain, refusal)
+    for j in continuous if has_ranks else ():
+        columns[j] = normal_scores(columns[j])
+        if curves:
+            straighten(columns[j], design)
 
-    design = _design(cases, len(rows), is_plain, refusal)
     found = [
         take_out(column, None if seen.all() else seen, design) for column, seen in zip(columns, is_seen, strict=True)
     ]
@@ -55,6 +61,8 @@ def assemble(cases: Cases, has_ranks: bool, refusal: Refusal) -> tuple[Data, Res
     for j, needs in dependent.items():
         cause = describe(variables[checked[j]].name, [variables[checked[k]].name for k in needs])
         refusal.drop(cause + (", once the controls are taken out" if design.spent else ""), variables[checked[j]].place)
+    for j, other in copies.items():
+        refusal.drop(describe(variables[j].name, [variables[other].name]), variables[j].place)
     refusal.raise_if_any()
 
     names = tuple(variable.name for variable in variables)
@@ -78,9 +86,32 @@ def assemble(cases: Cases, has_ranks: bool, refusal: Refusal) -> tuple[Data, Res
         has_ranks=has_ranks,
         left_out=left_out,
         coarse=tuple(names[j] for j in continuous if is_coarse(variables[j].values)),
+        control_forms=tuple(_form_of(control, num_terms) for control in cases.controls),
     )
     residuals = Residuals(columns, is_seen, continuous, design, rows)
-    return replace(data, account=account), residuals
+    return replace(data, account=account), residuals, cases
+
+
+def _form_of(control: Control, num_terms: int) -> str:
+    if control.has_levels:
+        return f"{num_slopes(control) + 1:,} levels" if num_slopes(control) else "1 level"
+    return "a slope and a curve" if num_terms and can_curve(control) else "a slope"
+
+
+def _rows_left(cases: Cases) -> int:
+    """Count the rows that the controls' slopes and levels leave, in the column that has the fewest."""
+    spent = sum(map(num_slopes, [*cases.controls, *([cases.within] if cases.within else [])]))
+    most_seen = max(np.count_nonzero(~np.isnan(variable.values)) for variable in cases.variables)
+    least_seen = min(np.count_nonzero(~np.isnan(variable.values)) for variable in cases.variables)
+    return int(least_seen * (1 - spent / max(most_seen, 1)))
+
+
+def _require_filled_controls(cases: Cases, refusal: Refusal) -> None:
+    empty = [control for control in (*cases.controls, cases.within) if control and np.isnan(control.values).all()]
+    for control in empty:
+        refusal.add(f"the {'within= column' if control is cases.within else 'control'} {control.name!r} has no values")
+    if empty:
+        refusal.raise_if_any()
 
 
 def _usable(cases: Cases) -> tuple[Cases, Array, dict[str, int]]:
@@ -123,7 +154,7 @@ def _require_enough(cases: Cases, count: int, refusal: Refusal) -> None:
         refusal.raise_if_any()
 
 
-def _design(cases: Cases, count: int, is_plain: bool, refusal: Refusal) -> Design:
+def _design(cases: Cases, curves: list[Control], count: int, is_plain: bool, refusal: Refusal) -> Design:
     controls, within = list(cases.controls), cases.within
     widths = list(map(num_slopes, controls))
     if is_plain and within is None and max(widths, default=0) > 1:
@@ -135,7 +166,7 @@ def _design(cases: Cases, count: int, is_plain: bool, refusal: Refusal) -> Desig
             f"{MAX_SLOPES}. Pass the one with many levels as within="
         )
         refusal.raise_if_any()
-    design = design_of(controls, within, count)
+    design = design_of(controls + curves, within, count)
     if count - design.spent < MIN_ROWS:
         refusal.add(
             f"there are too few rows for the controls: {names} use up {design.spent} of the {count} rows, and "

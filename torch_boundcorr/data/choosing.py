@@ -8,8 +8,8 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.messages import abridged, listing, shortened, warn
-from ..support.warning_classes import DataWarning
 from ..support.sizes import read_dim
+from ..support.warning_classes import DataWarning
 from ..tables.sources import is_sequence
 from .columns import MAX_CATEGORIES, Column, Kind, read_column, read_levels
 from .numerals import as_number, is_number
@@ -73,6 +73,8 @@ class Chooser:
         self.guesses: dict[str, list[Any]] = {}
         self.likely_codes: dict[str, list[Any]] = {}
         self.rising: list[str] = []
+        #: The columns that were read as variables or as controls with a slope.
+        self._fitted: list[Column] = []
         #: The columns of text that were left out, with their places.
         self.texts: list[tuple[Column, int]] = []
 
@@ -81,7 +83,10 @@ class Chooser:
         return dict(zip(self.records.find_all(argument, listed(given)), values, strict=True))
 
     def codes_of(self, place: int) -> list[Any]:
-        return listed(self.codes.get(place) if isinstance(self.request.missing, Mapping) else self.request.missing)
+        """Return a column's missing codes. Any number may identify a person, so within= has only codes of its own."""
+        if isinstance(self.request.missing, Mapping) or place == self.within_place:
+            return listed(self.codes.get(place))
+        return listed(self.request.missing)
 
     def choose(self, places: list[int] | None) -> Cases:
         """The variables are those at ``places``, or else all that can be."""
@@ -200,19 +205,17 @@ class Chooser:
 
     def _look_at(self, column: Column, is_named: bool) -> None:
         name = str(column.name)
+        self._fitted.append(column)
         if column.is_order_guessed:
             self.guesses[name] = column.occurring()
-        if codes := likely_codes(column.values):
+        if codes := [code for code in likely_codes(column.values) if code not in column.non_answers.values()]:
             self.likely_codes[name] = [int(code) if code.is_integer() else code for code in codes]
         if not is_named and column.kind is Kind.NUMBERS and only_rises(column.values):
             self.rising.append(name)
 
     def _control(self, place: int) -> Control:
-        is_categorical = str(getattr(self.records.contents.columns[place], "dtype", "")).startswith(("categ", "dict"))
-        if is_categorical:
-            return self._levels(place)
         column = self._read(place)
-        if column.kind is not Kind.NUMBERS:
+        if column.has_levels:
             return self._levels(place)
         column = self._readable_part(column, place)
         self._look_at(column, is_named=True)
@@ -220,16 +223,40 @@ class Chooser:
 
     def _levels(self, place: int) -> Control:
         contents, name = self.records.contents, self.records.label(place)
-        return Control(name, read_levels(name, contents.columns[place], contents.mark, self.codes_of(place)), True)
+        is_typed_by_hand = contents.lines is not None
+        levels = read_levels(name, contents.columns[place], contents.mark, self.codes_of(place), is_typed_by_hand)
+        return Control(name, levels, has_levels=True)
 
     def left_out_text(self) -> str:
         parts = [f"{reason}: {listing(map(_quoted, names), ', ', 12)}" for reason, names in self.left_out.items()]
         return "; ".join(parts)
 
+    def _warn_of_non_answers(self) -> None:
+        columns = [column for column in self._fitted if column.non_answers]
+        if not columns:
+            return
+        cure: Any = {str(column.name): list(column.non_answers.values()) for column in columns}
+        codes = list(dict.fromkeys(code for own in cure.values() for code in own))
+        numbers = [code for code in codes if not isinstance(code, str)]
+        if not any(
+            np.isin(own.values, [n for n in numbers if n not in own.non_answers.values()]).any() for own in self._fitted
+        ):
+            cure = codes[0] if len(codes) == 1 else codes  # no column has one of these codes as a value
+        found = listing(
+            f"{_quoted(str(column.name))} has {listing(map(repr, column.non_answers), ' and ')}" for column in columns
+        )
+        advice = f"pass missing={cure!r}" if self.request.missing is None else f"add {cure!r} to missing="
+        warn(
+            f"some labels say that no answer was given, but are read as steps of a scale: {found}. To count them as "
+            f"missing, {advice}",
+            DataWarning,
+        )
+
     def issue_warnings(self) -> None:
+        self._warn_of_non_answers()
         if self.left_out:
             warn(
-                f"these columns can be no variables, and are left out. {self.left_out_text()}. Pass names= to choose "
+                f"these columns can be no variables, and are left out, as they are not numbers that vary. {self.left_out_text()}. Pass names= to choose "
                 "for yourself, ordinal= to give words an order, or within= if one tells people apart",
                 DataWarning,
             )
@@ -242,8 +269,8 @@ class Chooser:
             )
         if self.rising:
             warn(
-                f"the column {listing(map(_quoted, self.rising), ' and ')} only rises. Unless the table is sorted by "
-                "it, it may count the rows or tell the time, and be no variable. Pass names=, with it or without it",
+                f"the column {listing(map(_quoted, self.rising), ' and ')} only rises, one at a time. It may count "
+                "the rows or the years, and not be a variable. Pass names=, with it or without it",
                 DataWarning,
             )
         if self.guesses:

@@ -15,7 +15,7 @@ from ..tables.cells import is_blank, is_empty, tidy
 from ..tables.sources import library_of
 from ..tables.variables import key, ordinal
 from .numerals import as_number, decimal_mark, is_number, plain_numbers
-from .words import carried_numbers, guessed_order, known_order
+from .words import carried_numbers, guessed_order, is_non_answer, known_order
 
 __all__ = ["MAX_CATEGORIES", "Column", "Kind", "Labelled", "cells_of", "label_of", "read_column", "read_levels"]
 
@@ -31,12 +31,19 @@ class Kind(enum.Enum):
 
 
 class Labelled(NamedTuple):
-    """A column of codes that each have a label, as SPSS and Stata keep it."""
+    """A column of numbers from SPSS or Stata, with what the file says of them."""
 
     codes: Array
+    #: The labels of any of the codes.
     labels: dict[float, str]
-    #: Whether the file says that the categories have no order.
-    is_nominal: bool
+    #: "nominal", "ordinal", "scale" or "date", if the file says which.
+    measure: str | None
+
+    def levels(self) -> list[float]:
+        return np.unique(self.codes[~np.isnan(self.codes)]).tolist()
+
+    def is_all_labelled(self) -> bool:
+        return self.measure not in ("scale", "date") and bool(self.labels) and set(self.levels()) <= set(self.labels)
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,15 @@ class Column:
     strays: dict[Any, int] = field(default_factory=dict)
     #: A cell whose comma may be decimal or may group thousands.
     unclear: str | None = None
+    #: Whether its source calls it categorical, although it holds numbers.
+    is_coded: bool = False
+    #: The labels that say that no answer was given, each with what ``missing=`` would call it.
+    non_answers: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether, as a control, it gets a level for each value in place of one slope."""
+        return self.is_coded or self.kind is not Kind.NUMBERS
 
     def occurring(self) -> list[Any]:
         """The labels of the values that occur, or else those values, in order."""
@@ -62,7 +78,8 @@ class Column:
 def cells_of(cells: Any) -> list[Any]:
     """As Python objects."""
     if isinstance(cells, Labelled):
-        return [cells.labels.get(code) for code in cells.codes.tolist()]
+        codes = cells.codes.tolist()
+        return [cells.labels.get(code) for code in codes] if cells.is_all_labelled() else codes
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
         return list(cells)  # as objects, some would be whole numbers
     for method in ("to_list", "tolist", "to_pylist"):
@@ -84,7 +101,7 @@ def read_column(
     order: Sequence[Any] | None = None,
     is_ordinal: bool = False,
 ) -> Column:
-    """Read any column.
+    """Read any column, and decide its kind from its cells and from what its source says of it.
 
     Args:
         mark: The decimal mark that the rest of the table shows, if any.
@@ -92,9 +109,47 @@ def read_column(
         order: Its categories from low to high, if they were given.
         is_ordinal: Whether it is known to be ordinal.
     """
-    column = _read_typed(name, cells, mark)
+    column = _read_cells(name, cells, mark, codes, order, is_ordinal)
+    if not column.non_answers and order is None and column.kind is Kind.CATEGORIES:
+        column = replace(column, non_answers={word: word for word in column.occurring() if is_non_answer(word)})
+    return replace(column, is_coded=True) if _is_categorical(cells) else column
+
+
+def _is_categorical(cells: Any) -> bool:
+    """Say whether pandas, polars or Arrow keeps a column as categories."""
+    kind = getattr(cells, "dtype", None) if hasattr(cells, "dtype") else getattr(cells, "type", "")
+    return str(kind).lower().startswith(("categor", "dictionary", "enum"))
+
+
+def _read_labelled(name: str | int, cells: Labelled, codes: Sequence[Any], is_ordinal: bool) -> Column:
+    """A column holds categories if each value that is not missing has a label, unless the file calls it a scale."""
+    cells = cells._replace(codes=_without(Column(name, Kind.NUMBERS, cells.codes, cells.labels), codes).values)
+    levels = cells.levels()
+    if cells.measure == "date":
+        return Column(name, Kind.DATES, cells.codes, {level: f"date {level:.12g}" for level in levels})
+    labels = {level: cells.labels[level] for level in levels if level in cells.labels}
+    non_answers = {
+        word: int(code) if code.is_integer() else code for code, word in labels.items() if is_non_answer(word)
+    }
+    if not cells.is_all_labelled():
+        is_nominal = cells.measure == "nominal" and all(level.is_integer() for level in levels)
+        is_coded = is_nominal or (cells.measure != "scale" and 2 * (len(labels) - len(non_answers)) > len(levels))
+        return Column(name, Kind.NUMBERS, cells.codes, is_coded=is_coded, non_answers=non_answers)
+    answers = [word for word in labels.values() if word not in non_answers]
+    is_scale = known_order(answers) is not None or carried_numbers(answers, is_ordinal=True) is not None
+    has_order = cells.measure == "ordinal" or (cells.measure != "nominal" and (is_scale or is_ordinal))
+    return Column(
+        name, Kind.CATEGORIES, cells.codes, labels, len(answers) > 2 and not has_order, non_answers=non_answers
+    )
+
+
+def _read_cells(
+    name: str | int, cells: Any, mark: str | None, codes: Sequence[Any], order: Sequence[Any] | None, is_ordinal: bool
+) -> Column:
+    is_labelled = isinstance(cells, Labelled)
+    column = _read_labelled(name, cells, codes, is_ordinal) if is_labelled else _read_typed(name, cells, mark)
     if column is not None:
-        column = _without(column, codes)
+        column = column if is_labelled else _without(column, codes)
         if order is None:
             return column
         cells = [None if math.isnan(value) else column.labels.get(value, value) for value in column.values.tolist()]
@@ -106,14 +161,22 @@ def read_column(
     return replace(own, values=own.values[places], strays=strays)
 
 
-def read_levels(name: str | int, cells: Any, mark: str | None, codes: Sequence[Any]) -> Array:
-    """Each cell's number, which it shares with the cells that have its label, or NaN if it is missing."""
+def read_levels(name: str | int, cells: Any, mark: str | None, codes: Sequence[Any], is_typed_by_hand: bool) -> Array:
+    """Return each cell's number, which it shares with the cells that have its label, or NaN if it is missing.
+
+    A text file or a spreadsheet marks a gap by a word such as NA. Any other source has gaps of its own, so there all
+    text is a level.
+    """
+    if isinstance(cells, Labelled):
+        return _read_labelled(name, cells, codes, is_ordinal=False).values
     column = _read_typed(name, cells, mark) if not _is_of_objects(cells) else None
     if column is not None and not (abs(column.values) > 2**53).any():  # a float would blur longer numbers
         return _without(column, codes).values
     distinct, places = _distinct(cells)
     is_coded = _matcher(codes, mark)
-    return _as_text(name, [None if is_coded(cell) else cell for cell in distinct]).values[places]
+    kept = [None if is_coded(cell) else cell for cell in distinct]
+    is_level = _is_answer if is_typed_by_hand else lambda cell: not is_empty(cell)
+    return _as_text(name, kept, is_value=is_level).values[places]
 
 
 def _is_of_objects(cells: Any) -> bool:
@@ -122,8 +185,6 @@ def _is_of_objects(cells: Any) -> bool:
 
 def _read_typed(name: str | int, cells: Any, mark: str | None) -> Column | None:
     """The column, if its type says what it holds."""
-    if isinstance(cells, Labelled):
-        return Column(name, Kind.CATEGORIES, cells.codes, cells.labels, cells.is_nominal and len(cells.labels) > 2)
     library = library_of(cells)
     dtype: Any = getattr(cells, "dtype", None)
     if library == "pandas" and getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
@@ -137,7 +198,7 @@ def _read_typed(name: str | int, cells: Any, mark: str | None) -> Column | None:
     if library == "pandas" and getattr(dtype, "kind", "O") in "iuf":
         cells = cells.to_numpy(np.float64, na_value=np.nan)
     elif library == "polars" and (dtype.is_integer() or dtype.is_float()):
-        cells = cells.to_numpy()
+        cells = cells.cast(float).to_numpy() if "128" in str(dtype) else cells.to_numpy()  # NumPy has no wider integers
     elif _is_of_objects(cells) and mark != ",":
         cells = plain_numbers(cells)
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
@@ -228,12 +289,12 @@ def _is_answer(cell: Any) -> bool:
     return not is_blank(cell) or (isinstance(cell, str) and key(cell) == "none")
 
 
-def _as_text(name: str | int, cells: list[Any], spelling: Any = label_of) -> Column:
+def _as_text(name: str | int, cells: list[Any], spelling: Any = label_of, is_value: Any = _is_answer) -> Column:
     """Cells of one spelling share a value."""
     found: dict[str, tuple[float, str]] = {}
     values = np.full(len(cells), np.nan)
     for place, cell in enumerate(cells):
-        if _is_answer(cell):
+        if is_value(cell):
             values[place], _ = found.setdefault(spelling(cell), (float(len(found)), label_of(cell)))
     return Column(name, Kind.TEXT, values, dict(found.values()))
 

@@ -12,7 +12,7 @@ from ..support.messages import listing, pair_name, warn
 from ..support.warning_classes import DataWarning
 from .forms import Data
 
-__all__ = ["check_conflicts", "contradictions"]
+__all__ = ["check_conflicts", "contradictions", "sample_correlations"]
 
 # The chance of a warning when all the restrictions hold.
 _FALSE_ALARM = 0.003
@@ -70,6 +70,16 @@ def contradictions(data: Data, structure: Structure) -> list[Contradiction]:
         slack = _ROUGH if data.spent else 0.0
         worst = [k for k in worst[:200] if abs(observed[k] - expected[k]) > slack + limit * _error(data, i[k], j[k])]
     return [Contradiction(int(i[k]), int(j[k]), float(latent[k])) for k in worst]
+
+
+def sample_correlations(data: Data) -> Array:
+    """Return each pair's correlation in the sample. For ordinal columns it is that of their scores."""
+    if not data.categories:
+        return data.correlations
+    i, j = np.tril_indices(data.dim, -1)
+    series, matrix = _hermite_series(data), np.eye(data.dim)
+    matrix[i, j] = matrix[j, i] = _latent(data.correlations[i, j], series[i] * series[j])
+    return matrix
 
 
 def _hermite_series(data: Data) -> Array:

@@ -13,7 +13,7 @@ from ..support.dtypes import Array
 from ..support.messages import abridged, warn
 from ..support.warning_classes import DataWarning
 from ..tables.cells import is_empty
-from ..tables.files import DATA_LIMITS, padded, read_file, snapshot
+from ..tables.files import DATA_LIMITS, padded, read_file, require_small, snapshot
 from ..tables.sources import is_sequence, library_of, require_split
 from ..tables.variables import Variables
 from .columns import Labelled, cells_of, label_of
@@ -46,8 +46,8 @@ def unpack(data: Any, wanted: Sequence[str]) -> Contents:
     library = library_of(data)
     if isinstance(data, (str, os.PathLike)):
         return _from_file(os.fspath(data), wanted)
-    if library == "pyarrow" and hasattr(data, "schema"):
-        return _from_mapping(arrow_columns(data))
+    if library == "pyarrow" and (hasattr(data, "schema") or hasattr(data, "to_table")):
+        return _from_mapping(arrow_columns(_arrow_table(data)))
     if library == "xarray" and getattr(data, "ndim", 2) == 2:
         return unpack(data.to_dataframe() if hasattr(data, "data_vars") else data.to_pandas(), wanted)
     if library == "pandas" and hasattr(data, "columns"):
@@ -63,6 +63,14 @@ def unpack(data: Any, wanted: Sequence[str]) -> Contents:
         labels = dict.fromkeys(label for row in data for label in row)
         return _from_mapping({label: [row.get(label) for row in data] for label in labels})
     return _from_mapping(data) if isinstance(data, Mapping) else _from_rows(data)
+
+
+def _arrow_table(data: Any) -> Any:
+    """Read a dataset or a stream of batches into memory. A table stays as it is."""
+    if hasattr(data, "to_table"):
+        require_small("data", data.count_rows(), DATA_LIMITS.rows, "rows")
+        return data.to_table()
+    return data.read_all() if hasattr(data, "read_all") else data
 
 
 def _from_file(path: str, wanted: Sequence[str]) -> Contents:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["Account", "Cells", "Clusters", "Data", "Summary"]
+__all__ = ["Account", "Cells", "Clusters", "Data", "Pull", "Summary"]
 
 
 class Summary(NamedTuple):
@@ -58,6 +58,13 @@ class Cells(NamedTuple):
     controls: Array
 
 
+class Pull(NamedTuple):
+    """How far the posterior's means lie from the sample's correlations, on average. Toward 0 is negative."""
+
+    size: float
+    in_sds: float
+
+
 @dataclass(frozen=True)
 class Account:
     """What was done to the rows, for a posterior to print."""
@@ -70,6 +77,10 @@ class Account:
     left_out: dict[str, int] = field(default_factory=dict)
     #: The continuous columns that have only a few whole values.
     coarse: tuple[str, ...] = ()
+    #: How each control was taken out, such as "a slope" or "4 levels". Release 0.4.0 did not store this.
+    control_forms: tuple[str, ...] = ()
+    #: The prior's `Pull` as a plain tuple, if it is large enough to report.
+    pull: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

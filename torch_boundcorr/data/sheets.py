@@ -212,6 +212,9 @@ def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, 
         if _starts_table(rows, row, is_numeric, is_repeat):
             while rows.widths[row - 1] == 1 and rows.is_text(row - 1) and not rows.follows_gap[row]:
                 row -= 1  # its title
+            num_cases = sum(sum(map(is_number, cells)) > 1 for cells in rows.cells[row : row + 20 * _SAMPLE])
+            if is_numeric.any() and num_cases < 2:  # with no numbers to fit, it is a block of notes
+                return row
             warn(
                 f"data holds a second table from row {rows.lines[row]}, {abridged(rows.filled(row))}, which is left "
                 f"out. To fit that one, pass pandas.read_csv({path!r}, skiprows=...) or save it on its own",

@@ -30,10 +30,10 @@ def _are_whole(values: Array) -> bool:
     return all(not (np.nan_to_num(part, posinf=0, neginf=0) % 1).any() for part in (values[:64], values))
 
 
-def is_coarse(values: Array) -> bool:
-    """Whether it has only a few whole values, which come again and again, as ratings do."""
-    count = count_up_to(_MAX_COARSE + 1, values)
-    return count <= _MAX_COARSE and 2 * count <= len(values) and _are_whole(values)
+def is_coarse(values: Array, most: int = _MAX_COARSE) -> bool:
+    """Say whether a column has only a few whole values, which come again and again, as ratings do."""
+    count = count_up_to(most + 1, values)
+    return count <= most and 2 * count <= len(values) and _are_whole(values)
 
 
 def is_identifier(name: str, values: Array) -> bool:
@@ -49,9 +49,16 @@ def is_identifier(name: str, values: Array) -> bool:
 
 
 def only_rises(values: Array) -> bool:
-    """By chance, eight values do so once in 40,000."""
-    ever_falls = any((np.diff(part[~np.isnan(part)]) < 0).any() for part in (values[:64], values))
-    return not ever_falls and count_up_to(8, values) == 8
+    """Say whether a column counts the rows, or the calendar years.
+
+    Any other column that rises cannot be told from a variable by which the table is sorted.
+    """
+    if len(values) < 8 or not (np.diff(values[:8]) >= 0).all():
+        return False
+    steps = np.diff(values)
+    if values[0] in (0, 1):
+        return bool((steps == 1).all())
+    return bool(1500 < values[0] <= values[-1] - 7 < 2200 and np.isin(steps, (0, 1)).all())
 
 
 def likely_codes(values: Array) -> list[float]:
@@ -70,8 +77,16 @@ def _codes_at_start(levels: Array, counts: Array) -> list[float]:
     for size in range(min(3, len(levels) - 2), 0, -1):  # 97, 98 and 99 may all be codes
         outer, rest = levels[:size], levels[size:]
         if all(map(_may_be_code, outer)) and _stand_apart(outer, counts[:size].sum(), rest):
+            if _are_tail_of_counts(levels, counts, size):
+                return []
             return outer.tolist()
     return []
+
+
+def _are_tail_of_counts(levels: Array, counts: Array, size: int) -> bool:
+    """Say whether the first few levels are the rare large values of a count. The levels run from the outside in."""
+    is_count = levels[-1] == 0 and len(levels) - size > 2 and levels[0] < 10 * (levels[size] + 1)
+    return bool(is_count and counts[:size].max() <= counts[size] <= counts[size:].max() / 2)
 
 
 def _is_like_99(value: float) -> bool:
@@ -86,7 +101,7 @@ def _stand_apart(outer: Array, count: int, rest: Array) -> bool:
     """Both run from the outside in, and ``count`` is how many cells the outer values fill."""
     gap, span = abs(rest[0] - outer[-1]), np.ptp(rest)
     step = abs(np.diff(rest[:5])).max()  # how far apart the values are at this end
-    if (outer < 0).all() and (rest >= 0).all():
+    if (outer < 0).all() and (rest >= 0).all() and all(value > -10 or _is_like_99(value) for value in outer):
         return bool(gap > step or (count > 1 and not _are_whole(rest)))
     if all(map(_is_like_99, outer)):
         return bool(gap > 2 * step and gap > (span / 2 if count > 1 else 0.9 * span))

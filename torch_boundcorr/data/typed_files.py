@@ -1,7 +1,10 @@
 """Read the files that know their columns' names and types: parquet, SPSS and Stata."""
 
+import base64
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,8 @@ from .columns import Labelled
 __all__ = ["arrow_columns", "read_typed_file"]
 
 _MAX_UNPACKED = 3 * DATA_LIMITS.size
+# Stata's and SPSS's formats of dates. pyreadstat leaves those for weeks, months, quarters and years as numbers.
+_DATE_FORMAT = re.compile(r"%-?(t[a-zA-Z]|d).*|(MOYR|QYR|WKYR|[AEJS]?DATE(TIME)?|YMDHMS)[\d.]*")
 
 
 def read_typed_file(file: File) -> dict[str, Any] | None:
@@ -52,15 +57,41 @@ def _read_parquet(where: str, file: File) -> dict[str, Any]:
             field.name for field in parquet.read_schema(pyarrow.BufferReader(file.content)) if field.type in text_types
         ]
         table = parquet.ParquetFile(pyarrow.BufferReader(file.content), read_dictionary=texts).read(use_threads=False)
-    return arrow_columns(table)
+        declared = _dictionary_fields(pyarrow, about.metadata or {})
+    columns = arrow_columns(table)
+    for name in (set(texts) & set(columns)) - set(declared):
+        columns[name] = columns[name].astype(object)
+    for name in set(declared) & set(columns):
+        columns[name] = _as_categories(columns[name], declared[name])
+    return columns
+
+
+def _dictionary_fields(pyarrow: Any, metadata: dict[bytes, bytes]) -> dict[str, bool]:
+    """Find the columns that were saved as categories, and whether each is ordered. Parquet itself keeps only text so."""
+    if b"ARROW:schema" not in metadata:
+        return {}
+    schema = pyarrow.ipc.read_schema(pyarrow.BufferReader(base64.b64decode(metadata[b"ARROW:schema"])))
+    return {field.name: field.type.ordered for field in schema if pyarrow.types.is_dictionary(field.type)}
+
+
+def _as_categories(cells: Any, is_ordered: bool) -> Any:
+    if hasattr(cells, "cat"):
+        return cells
+    cells = cells.astype("category")
+    return cells.cat.as_ordered() if is_ordered else cells
 
 
 def arrow_columns(table: Any) -> dict[str, Any]:
-    """Without the index that pandas may have saved in it."""
-    index = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    """Return a table's columns as pandas would, without the index that pandas may have saved in it."""
+    saved = table.schema.pandas_metadata or {}
+    index = saved.get("index_columns", ())
     if len(set(table.schema.names)) < table.num_columns:
         raise ValueError(f"data has two columns of one name, among {table.schema.names}")
-    return {name: table[name].to_pandas() for name in table.schema.names if name not in index}
+    columns = {name: table[name].to_pandas() for name in table.schema.names if name not in index}
+    for column in saved.get("columns", ()):
+        if column.get("pandas_type") == "categorical" and (name := column.get("field_name")) in columns:
+            columns[name] = _as_categories(columns[name], (column.get("metadata") or {}).get("ordered", False))
+    return columns
 
 
 def _read_labelled(where: str, file: File, kind: str, function: str) -> dict[str, Any]:
@@ -76,18 +107,18 @@ def _read_labelled(where: str, file: File, kind: str, function: str) -> dict[str
     with _reading(where, kind):  # a file need not state its length
         frame, about = read(file.path, row_limit=0 if about.number_rows else most + 1)
     require_small(where, len(frame), most, "rows")
-    return {
-        name: _with_labels(cells, about.variable_value_labels.get(name, {}), about.variable_measure.get(name))
-        for name, cells in frame.items()
-    }
+    return {name: _with_labels(name, cells, about) for name, cells in frame.items()}
 
 
-def _with_labels(cells: Any, labels: dict[Any, str], measure: str | None) -> Any:
-    """A column holds categories if each of its values has a label, unless the file calls it a scale."""
-    if not labels or measure == "scale" or any(isinstance(cell, str) for cell in cells.head(1)):
+def _with_labels(name: str, cells: Any, about: Any) -> Any:
+    """Keep what the file says of a column of numbers: its labels, its level of measurement, and whether it has dates."""
+    labels, measure = about.variable_value_labels.get(name, {}), about.variable_measure.get(name)
+    if _DATE_FORMAT.fullmatch(about.original_variable_types.get(name) or ""):
+        measure = "date"
+    is_text = any(isinstance(code, str) for code in labels) and not any(isinstance(code, Real) for code in labels)
+    if is_text or not (labels or measure in ("nominal", "date")):
         return cells
-    codes = cells.to_numpy(np.float64, na_value=np.nan)
-    occurring = np.unique(codes[~np.isnan(codes)]).tolist()
-    if not set(occurring) <= set(labels):
+    if cells.dtype.kind not in "iuf" and not all(isinstance(cell, Real) for cell in cells.dropna()):
         return cells
-    return Labelled(codes, {code: labels[code] for code in occurring}, is_nominal=measure == "nominal")
+    numbered = {float(code): label for code, label in labels.items() if isinstance(code, Real)}
+    return Labelled(cells.to_numpy(np.float64, na_value=np.nan), numbered, measure)

@@ -1,10 +1,11 @@
 """The order of the words in a column of answers."""
 
 import re
+from typing import Any
 
 from ..tables.cells import tidy
 
-__all__ = ["carried_numbers", "guessed_order", "known_order"]
+__all__ = ["carried_numbers", "guessed_order", "is_non_answer", "known_order"]
 
 # Each scale runs from low to high. Words that share a step are parted by a bar.
 _SCALES = [
@@ -31,6 +32,11 @@ _DENIALS = ("un", "not ", "no ", "non", "non-")
 _HIGH = ("high", "agree", "right", "correct", "pass", "good", "present", "positive", "ja", "oui", "wahr", "vrai", "on")
 # As in "Often (4)", "4 - Often", "Often = 4" and "4".
 _SET_APART = re.compile(r"\D*[(\[](-?\d+)[)\]]\D*|(-?\d+)(?:\.0+|[\s.:=)-]\D*)?|\D*(?:[=:]| -) ?(-?\d+)")
+_NON_ANSWER = re.compile(
+    r"[\W\d]*(i )?(do(n'?t| not|es not) (know|apply)|dk|d/k|refus(ed|al)|declined?|no (answer|opinion|response)|"
+    r"not (applicable|answered|asked|ascertained|stated|available)|n/?a|inapplicable|iap|missing|unknown|skipped|"
+    r"(prefer|rather) not|can(no|')?t (say|choose))\b.*"
+)
 _ANY_NUMBER = re.compile(r"(?<!\w)-?\d+(?:\.\d+)?")
 
 
@@ -46,6 +52,13 @@ def known_order(words: list[str]) -> list[str] | None:
             if plain[low] in [denial + plain[high] for denial in _DENIALS]:
                 return [low, high]
     return None
+
+
+def is_non_answer(word: Any) -> bool:
+    """Say whether a label, such as "Don't know", says that no answer on the scale was given."""
+    return isinstance(word, str) and bool(
+        _NON_ANSWER.fullmatch(tidy(word.replace("_", " ").replace("’", "'")).casefold())
+    )
 
 
 def guessed_order(words: list[str]) -> list[str]:

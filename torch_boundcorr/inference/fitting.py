@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -21,11 +22,12 @@ from ..structure import Entries, Groups, Names
 from ..support.extras import INSTALL_FAST
 from ..support.internals import making_constants
 from ..support.messages import warn
-from ..support.warning_classes import SpeedWarning
 from ..support.sizes import read_integer
 from ..support.threads import one_thread
+from ..support.warning_classes import SpeedWarning
 from .model import Model
 from .posterior import Posterior
+from .pull import pull_of_prior
 from .record import Record
 from .sampling import Run, sample
 
@@ -74,6 +76,7 @@ def fit(
         ordinal: The names of the ordinal columns, True for all, or a dict that gives each one's words from low to
             high. Booleans, ordered categoricals and columns with two values are ordinal anyway, unless this is False.
         controls: Columns whose effects are taken out: numbers by a slope, and text or categoricals by their levels.
+            Under ``ranks``, numbers get a curve.
         within: A column of people, sites or the like. The correlations are then those within them.
         ranks: True to use the normal scores of each continuous column's ranks, which gives a Gaussian copula.
         missing: A code that stands for a missing cell, a list of codes, or a dict of them by column.
@@ -171,10 +174,12 @@ def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator
         scales.append(scale)
         steps.append(parts.steps.numpy().copy())
     cutpoints = model.cutpoints(torch.from_numpy(run.by_chain(steps)))
+    draws = run.by_chain(free)
+    pull = pull_of_prior(model, draws)
     return Record(
         constraint=constraint,
         concentration=model.concentration,
-        free=run.by_chain(free),
+        free=draws,
         means=None if data.centre is None else data.centre + data.spread * run.by_chain(means),
         scales=data.spread * run.by_chain(scales),
         cutpoints={j: cuts.numpy() for j, cuts in zip(data.categories, cutpoints, strict=True)},
@@ -183,5 +188,5 @@ def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator
         steps=run.chains.leapfrogs,
         rows=data.count,
         missing=data.missing,
-        account=data.account,
+        account=replace(data.account, pull=pull and (pull.size, pull.in_sds)),
     )

@@ -17,8 +17,8 @@ from ..sampler import Density
 from ..support.ascent import ascend
 from ..support.dtypes import Array
 from ..support.messages import pair_name, warn
-from ..support.warning_classes import ChainWarning
 from ..support.progress import progress
+from ..support.warning_classes import ChainWarning
 from .model import Model
 from .whitening import Whitening
 

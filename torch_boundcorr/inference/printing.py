@@ -77,7 +77,7 @@ def _blocks(record: Record) -> list[list[str | _Table]]:
     pairs = _pairs(record) if constraint.num_free else []
     if known := int(constraint._structure.known.sum()) // 2:
         pairs.append(f"Known, and not shown: {known:,}.")
-    return [*blocks, pairs, [_health(record)]]
+    return [*blocks, pairs, [*_pull(record), _health(record)]]
 
 
 def _short_names(record: Record) -> list[str]:
@@ -112,7 +112,9 @@ def _account(record: Record) -> list[str]:
         reasons = [f"{count:,} with {shortened(reason, _NAME_WIDTH)}" for reason, count in account.left_out.items()]
         lines.append(f"Rows left out: {', '.join(reasons)}")
     if account.controls:
-        lines.append(f"Controlled for: {names(account.controls)}")
+        forms = [f" ({form})" for form in account.control_forms] or [""] * len(account.controls)
+        controls = [shortened(name, _NAME_WIDTH) + form for name, form in zip(account.controls, forms, strict=True)]
+        lines.append(f"Controlled for: {listing(controls, ', ', 30)}")
     if account.within is not None:
         lines.append(f"Within: {names((account.within,))}, of which there are {account.num_clusters:,}")
     if account.has_ranks:
@@ -152,6 +154,17 @@ def _pairs(record: Record) -> list[str | _Table]:
     if len(shown) < count:
         items.append(f"These are the strongest {len(shown)} of {count:,}. summary() has them all.")
     return items
+
+
+def _pull(record: Record) -> list[str]:
+    if record.account.pull is None:
+        return []
+    size, in_sds = record.account.pull
+    return [
+        f"The prior pulls the means {'toward' if in_sds < 0 else 'away from'} zero: they lie about {abs(size):.2g}, or "
+        f"{abs(in_sds):.1f} sds, from the sample's own correlations. If the truth is near those, the intervals hold it "
+        "less often than they say. More rows or fewer variables would lessen the pull."
+    ]
 
 
 def _health(record: Record) -> str:

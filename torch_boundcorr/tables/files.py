@@ -7,6 +7,7 @@ import os
 import random
 import re
 import zipfile
+from collections import Counter
 from functools import lru_cache
 from itertools import chain, combinations
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.extras import require
+from ..support.messages import abridged
 from .cells import CellError, is_empty, number
 from .forms import Grid
 from .variables import Variables, key
@@ -147,9 +149,7 @@ def _read_text(where: str, text: str, limits: Limits) -> Any:
         sample, mark = random.Random(0).sample(filled, min(len(filled), _SAMPLE)), separator.strip(" ") or None
         _require_matrix(where, [line.rstrip(separator).split(mark) for line in sample], len(filled))
     if separator == " ":
-        counts = [len(fields) for fields in csv.reader(lines, delimiter=" ", skipinitialspace=True) if fields]
-        if len(set(np.diff(counts[1:]))) > 1 or min(np.diff(counts[1:]), default=0) < 0:
-            raise ValueError(f"{where} has rows of uneven length and no commas, semicolons or tabs to mark its blanks")
+        _require_even(where, lines)
     pandas = require("pandas", extra="tables")
     options = {"dtype": str, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
     try:
@@ -159,6 +159,23 @@ def _read_text(where: str, text: str, limits: Limits) -> Any:
     except pandas.errors.ParserError as error:
         raise ValueError(f"{where} cannot be read as a table: {error}") from None
     return cells if not all(map(is_empty, cells[:, -1])) else cells[:, :-1]
+
+
+def _require_even(where: str, lines: list[str]) -> None:
+    """Only spaces part these cells, so nothing shows which cell a short row lacks. The header may differ."""
+    reader = csv.reader(lines, delimiter=" ", skipinitialspace=True)
+    rows = [(reader.line_num, fields) for fields in reader if fields][1:]
+    growths = set(np.diff([len(fields) for _, fields in rows]))
+    if len(growths) <= 1 and min(growths, default=0) >= 0:  # the rows of a triangle grow evenly
+        return
+    usual = Counter(len(fields) for _, fields in rows).most_common(1)[0][0]
+    line, fields = next((line, fields) for line, fields in rows if len(fields) != usual)
+    words = [field for field in fields if not any(map(str.isdigit, field))]
+    stray = f", with the stray cell {abridged((words or fields)[-1])}" if len(fields) > usual else ""
+    raise ValueError(
+        f"{where} has rows of uneven length and no commas, semicolons or tabs to mark its blanks: row {line} has "
+        f"{len(fields)} cells in place of {usual}{stray}. It reads {abridged(' '.join(fields))}"
+    )
 
 
 def _separator(text: str) -> str:

@@ -127,7 +127,11 @@ class Rewriter(TorchFunctionMode):
         result = function(tensor, *arguments, **options)
         if self._compact(tensor) is tensor or tensor.dim() < 2 or result.shape[:-1] != tensor.shape[:-2]:
             return result
-        return self._register(result, self._compact_matrices(tensor).flatten(-2)) if result.dtype == tensor.dtype else result
+        return (
+            self._register(result, self._compact_matrices(tensor).flatten(-2))
+            if result.dtype == tensor.dtype
+            else result
+        )
 
     def _reduce(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
         """This serves a reduction over one axis that is counted from the end."""

@@ -12,7 +12,7 @@ import numpy as np
 from ...data.forms import Clusters
 from ...kernels.blas import times_lower
 from ...kernels.compiler import helper, inlined
-from ...kernels.dense import cholesky, congruence, fill, matmul
+from ...kernels.dense import cholesky, congruence, copy, fill, matmul
 from ...kernels.native import unpack
 from ...kernels.triangles import invert_lower
 from ...support.dtypes import Array
@@ -28,23 +28,58 @@ def cluster_term(constants: Any, arrays: Any, _: int) -> None:
     work = work_at(arrays, dim, num_margins)
     matrix, scratch = np.empty((dim, dim)), np.empty((dim, dim))
     matmul(work.factor, work.factor, matrix)
-    precisions = np.empty((num_patterns, dim, dim))
+    whole, precisions = np.empty((dim, dim)), np.empty((num_patterns, dim, dim))
+    _invert_seen(matrix, np.zeros(dim, np.bool_), scratch, whole)
+    # A pattern's P comes from the whole matrix's by dropping one cell at a time, which costs dim² and not dim³.
+    slopes, num_dropped = np.empty((is_missing.sum(), dim)), 0
     for pattern in range(num_patterns):
-        _invert_seen(matrix, is_missing[pattern], scratch, precisions[pattern])
+        copy(whole, precisions[pattern])
+        for cell in range(dim):
+            if is_missing[pattern, cell]:
+                _drop_cell(precisions[pattern], cell, slopes[num_dropped])
+                num_dropped += 1
 
     sums = to_scores(clusters.sums, clusters.control_sums, work.margins)
     pulls, precisions_grad = np.zeros(sums.shape), np.zeros(precisions.shape)
     _add_kinds(clusters, precisions, sums, work, pulls, precisions_grad)
     add_margins_grad(sums, clusters.control_sums, pulls, work.margins, work.margins_grad)
 
+    whole_grad = np.zeros((dim, dim))
+    for pattern in range(num_patterns - 1, -1, -1):
+        for cell in range(dim - 1, -1, -1):
+            if is_missing[pattern, cell]:
+                num_dropped -= 1
+                _drop_cell_back(precisions_grad[pattern], cell, slopes[num_dropped], scratch[0])
+        _add_scaled(-2.0, precisions_grad[pattern], whole_grad)
     # dP = −P·dC·P, and dC = dL·Lᵀ + L·dLᵀ.
-    fill(matrix, 0.0)
-    for pattern in range(num_patterns):
-        grad = precisions_grad[pattern]
-        congruence(precisions[pattern], grad, scratch, grad)
-        _add_scaled(-2.0, grad, matrix)
+    congruence(whole, whole_grad, scratch, matrix)
     times_lower(matrix, work.factor, False)
     _add_scaled(1.0, matrix, work.factor_grad)
+
+
+@helper
+def _drop_cell(precision: Array, cell: int, slopes: Array) -> None:
+    """Turn a precision matrix into that of the other cells. ``slopes`` gets the cell's row, over its diagonal entry."""
+    dim, pivot = len(precision), precision[cell, cell]
+    for j in range(dim):
+        slopes[j] = precision[cell, j] / pivot
+    for i in range(dim):
+        weight = pivot * slopes[i]
+        for j in range(dim):
+            precision[i, j] -= weight * slopes[j]
+    for j in range(dim):
+        precision[cell, j] = precision[j, cell] = 0.0
+
+
+@helper
+def _drop_cell_back(grad: Array, cell: int, slopes: Array, product: Array) -> None:
+    """Take a symmetric gradient back through `_drop_cell`. Only the cell's row and column change."""
+    product[:] = 0.0
+    _add_product(1.0, grad, slopes, product)
+    for j in range(len(grad)):
+        grad[cell, j] -= product[j]
+        grad[j, cell] -= product[j]
+        grad[cell, cell] += slopes[j] * product[j]
 
 
 @helper
