@@ -35,7 +35,7 @@ _METHODS = ("auto", "sequential", "entropic", "guarded", "radial")
 
 
 class StructuredConstraint(Constraint):
-    """A structure and the method that `biject_to` uses for it. Immutable, and equal by value.
+    """A constraint holds a structure and the method that `biject_to` uses for it. It is immutable, and equal by value.
 
     Pickles name the two subclasses, so their names and this module's are part of the stored format.
     """
@@ -84,7 +84,7 @@ class StructuredConstraint(Constraint):
 
     @property
     def upper(self) -> Tensor:
-        """Each entry's upper bound, likewise."""
+        """Each entry's upper bound, as a float64 matrix. A known entry's is its value, and the diagonal is 1."""
         return self._tensors.most.clone()
 
     @property
@@ -99,13 +99,13 @@ class StructuredConstraint(Constraint):
         return torch.from_numpy(self._structure.spread(is_tie.cumsum() * is_tie).astype(np.int64))
 
     def check(self, value: Tensor) -> Tensor:
-        """Whether each matrix in a batch meets the constraint, up to the rounding that it has been through."""
+        """Return whether each matrix in a batch meets the constraint, up to the rounding that it has been through."""
         value = self._as_tensor(value)
         self._require_shape(value.shape)
         return self._contains(widened(value.detach()), rounding_of(value, self.dim)).to(value.device)
 
     def _as_tensor(self, value: Any) -> Tensor:
-        """A frame that is labelled by the names is put in their order."""
+        """Convert a value to a tensor. A frame that is labelled by the variables' names is put in their order."""
         if isinstance(value, Tensor):
             return value
         if self.names is not None and hasattr(value, "reindex") and hasattr(value, "columns"):
@@ -114,14 +114,17 @@ class StructuredConstraint(Constraint):
         return torch.from_numpy(np.array(value))
 
     def _plainly_holds(self, value: Tensor) -> bool:
-        """A cheap test that all of a batch passes `check`. False settles nothing."""
+        """Run a cheap test that all of a batch passes `check`.
+
+        A result of False means only that `check` must decide.
+        """
         return False
 
     def _contains(self, value: Tensor, slack: Tensor | float) -> Tensor:
         raise NotImplementedError
 
     def _correlations(self, value: Tensor) -> Tensor:
-        """The correlation matrices that ``value`` stands for."""
+        """Return the correlation matrices that ``value`` stands for."""
         return value
 
     def _require_shape(self, shape: tuple[int, ...]) -> None:
@@ -144,7 +147,7 @@ class StructuredConstraint(Constraint):
             raise ValueError(f"expected {self._description}, but the value {found}. Pass {remedy}")
 
     def _violation(self, value: Tensor) -> str:
-        """Why the first matrix that fails `check` does so."""
+        """Describe why the first matrix that fails `check` does so."""
         failing = value.detach()[~self.check(value)][0].cpu()
         matrix = self._correlations(widened(failing))
         broken = ~self._tensors.within(matrix, rounding_of(failing, self.dim))
@@ -219,19 +222,19 @@ class BoundedCorrMatrix(StructuredConstraint):
 
 
 def structured_part(support: Any) -> StructuredConstraint | None:
-    """The constraint of ours that a support is, or wraps, as under ``to_event``."""
+    """Return our constraint that a support is or wraps, as under ``to_event``, or None if there is none."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support if isinstance(support, StructuredConstraint) else None
 
 
 def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
-    """The constraint, the support of a prior, or that of a posterior."""
+    """Return the constraint itself, a prior's support or a posterior's constraint. Refuse anything else."""
     if isinstance(getattr(constraint, "constraint", None), StructuredConstraint):
         constraint = constraint.constraint
     if isinstance(constraint, Distribution):
         while not isinstance(constraint.support, StructuredConstraint) and hasattr(constraint, "base_dist"):
-            constraint = constraint.base_dist  # as under to_event
+            constraint = constraint.base_dist  # to_event wraps the support
         constraint = constraint.support
     if not isinstance(constraint, kind):
         factory = getattr(kind, "_factory_name", "bounded_corr_cholesky or bounded_corr_matrix")
@@ -239,7 +242,7 @@ def require_constraint(constraint: Any, kind: type[_Kind]) -> _Kind:
     return constraint
 
 
-# One object for each constraint, however it was spelled: Pyro's mixtures compare supports by identity.
+# Equal constraints are one object, however they were spelled, because Pyro's mixtures compare supports by identity.
 _shared: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
 
 
@@ -267,7 +270,7 @@ def bounded_corr_cholesky(
     method: str = "auto",
     names: Names = None,
 ) -> BoundedCorrCholesky:
-    """Cholesky factors L whose correlation matrix C = L Lᵀ has lower < C < upper, known entries and ties.
+    """Return the constraint on Cholesky factors L whose matrix C = L Lᵀ has bounded, known and tied entries.
 
     Args:
         dim: The number of variables, at most 500.
@@ -307,7 +310,7 @@ def bounded_corr_matrix(
     method: str = "auto",
     names: Names = None,
 ) -> BoundedCorrMatrix:
-    """The correlation matrices themselves, for the arguments of `bounded_corr_cholesky`.
+    """Return the constraint on the correlation matrices themselves, for the arguments of `bounded_corr_cholesky`.
 
     Its maps report log|det ∂c/∂x|, where c are the free correlations.
     """

@@ -44,13 +44,13 @@ def _checking_site(log_prob: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 class _RestrictedLKJ(TorchDistribution):
-    """What the laws on factors and on matrices share. Pickles name the subclasses and this module."""
+    """The base class of the laws on factors and on matrices. Pickles name the subclasses and this module."""
 
     arg_constraints = {"concentration": constraints.positive}
     _constraint_factory: Any
-    #: The sites that came before it, if it was built inside a model.
+    #: The latent sites that came before this prior, if it was built inside a model.
     _latents: dict[str, Tensor] = {}
-    #: A concentration that was given as a number, and what rounding made of it.
+    #: If the concentration was given as a number, that number and its value after rounding to a tensor.
     _stated: tuple[float, float] | None
     #: A density on factors carries the Jacobian of L → C, which has L[j,j] once for each entry below it.
     _is_on_factors: bool
@@ -122,7 +122,7 @@ class _RestrictedLKJ(TorchDistribution):
 
     @property
     def _number(self) -> float | None:
-        """A concentration given as a number, which is exact for any dtype and device, while its tensor holds it."""
+        """Return the exact number that was given as the concentration, or None if the tensor no longer holds it."""
         tensor = self._concentration
         if self._stated is None or tensor.requires_grad or torch.compiler.is_compiling() or tensor.is_meta:
             return None
@@ -154,7 +154,7 @@ class _RestrictedLKJ(TorchDistribution):
 
     @property
     def normalized(self) -> bool:
-        """Whether ``normalized=True`` was given."""
+        """Return whether ``normalized=True`` was given."""
         return bool(self._normalized)
 
     @property
@@ -173,7 +173,9 @@ class _RestrictedLKJ(TorchDistribution):
 
     @replaceable
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Draws from the restricted law: exact where rejection is cheap, and by one Markov chain each otherwise."""
+        """Draw from the restricted law: exactly where rejection is cheap, and otherwise by a Markov chain for each
+        draw.
+        """
         if is_recorded():
             raise RuntimeError("a draw cannot be recorded by make_fx or torch.export, which would make it a constant")
         concentration = self.concentration.detach().expand(torch.Size(sample_shape) + self.batch_shape)
@@ -186,7 +188,7 @@ class _RestrictedLKJ(TorchDistribution):
 
     @_checking_site
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density. Without ``normalized=True`` it is the unrestricted LKJ's, and integrates to another number.
+        """Return the log density. Without ``normalized=True`` it is the unrestricted LKJ's, which lacks a constant.
 
         A value outside the support raises an error if validation is on, and gets −inf if it is off.
         """
@@ -202,14 +204,14 @@ class _RestrictedLKJ(TorchDistribution):
         return self._support._plainly_holds(value)
 
     def _require_dead_ends(self, outside: Tensor) -> None:
-        """The sequential map's mark of a dead end is no error: a sampler just rejects it."""
+        """Raise an error for a value outside the support, unless it marks a dead end, which a sampler just rejects."""
         mark = self._from_factor(self._support._tensors.outsider, result_dtype(outside)).float().to(outside.device)
         others = outside[(outside.float() != mark).flatten(-2).any(-1) | (not mark[0, 0])]
         if len(others):
             raise ValueError(f"the value is outside the support {self._support}: {self._support._violation(others)}")
 
     def _log_density(self, value: Tensor) -> Tensor:
-        """Σ exponent_i·log L[i,i] − log normaliser. det C alone gives each exponent 2(η − 1)."""
+        """Return Σ exponent_i·log L[i,i] − log normaliser. The power of det C contributes 2(η − 1) to each exponent."""
         log_diagonal = self._log_diagonal(value)
         structure, dim, dtype, number = self._support._structure, self.dim, log_diagonal.dtype, self._number
         last = 0.0 if number is None else 2 * (number - 1)
@@ -232,7 +234,7 @@ class _RestrictedLKJ(TorchDistribution):
         return factor if self._is_on_factors else to_matrix(factor, self._support, dtype)
 
     def _log_diagonal(self, value: Tensor) -> Tensor:
-        """log L[i,i]."""
+        """Return log L[i,i], for each i."""
         if not self._is_on_factors:
             return narrowed(factorise(value).diagonal(0, -2, -1).log(), value)
         diagonal = value.diagonal(0, -2, -1)
@@ -306,7 +308,7 @@ class BoundedLKJ(_RestrictedLKJ):
 
 
 def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
-    """log ∫ det(C)^(η − 1) dC over all correlation matrices (Lewandowski, Kurowicka and Joe, 2009)."""
+    """Return log ∫ det(C)^(η − 1) dC over all correlation matrices (Lewandowski, Kurowicka and Joe, 2009)."""
     k = torch.arange(1, dim, dtype=concentration.dtype, device=concentration.device)
     shape = concentration[..., None] + (dim - 1) / 2
     return (k / 2 * math.log(math.pi) + torch.lgamma(shape - k / 2) - torch.lgamma(shape)).sum(-1)
@@ -314,7 +316,7 @@ def _log_normaliser(dim: int, concentration: Tensor) -> Tensor:
 
 @memoise
 def _constant(law: Structure | int, concentration: float) -> float:
-    """The log normaliser on a structure, or that of the unrestricted law at a dim."""
+    """Return the log normaliser of a structure, or that of the unrestricted law if ``law`` is a dim."""
     with making_constants():
         if isinstance(law, Structure):
             return normalizer_of(law).at(concentration)[0]

@@ -30,7 +30,7 @@ def _lags(dim: int) -> Array:
 
 
 def blocks(labels: Any, *, tie_between: bool = True) -> Any:
-    """``groups`` with one correlation within each block of variables, and one between each two blocks.
+    """Return ``groups`` with one correlation within each block of variables, and one between each two blocks.
 
     Args:
         labels: The block of each variable: in order, or by name as a Series, a dict, or a table or file of two
@@ -60,22 +60,22 @@ def blocks(labels: Any, *, tie_between: bool = True) -> Any:
 
 
 def exchangeable(dim: int) -> Array:
-    """``groups`` that make all the correlations equal."""
+    """Return ``groups`` that make all the correlations equal."""
     return _lags(dim).clip(max=1)
 
 
 def toeplitz(dim: int) -> Array:
-    """``groups`` that make a correlation depend only on its lag, |i − j|."""
+    """Return ``groups`` that make a correlation depend only on its lag, |i − j|."""
     return _lags(dim)
 
 
 def banded(dim: int, bandwidth: int) -> Array:
-    """``fixed`` that makes the correlations zero at lags above ``bandwidth``."""
+    """Return ``fixed`` that makes the correlations zero at lags above ``bandwidth``."""
     return np.where(_lags(dim) > read_integer("bandwidth", bandwidth, least=0), 0.0, np.nan)
 
 
 def graph(variables: int | Sequence[str] | Any, edges: Any = None) -> Any:
-    """``fixed`` that makes a correlation zero unless an edge joins its two variables.
+    """Return ``fixed`` that makes a correlation zero unless an edge joins its two variables.
 
     These are zero correlations, not zero partial correlations.
 
@@ -96,7 +96,8 @@ def graph(variables: int | Sequence[str] | Any, edges: Any = None) -> Any:
 
 
 def signs(matrix: Entries) -> tuple[Any, Any]:
-    """``lower`` and ``upper`` from a table that holds 1 or + for positive, −1 or - for negative, and 0 or a blank.
+    """Return ``lower`` and ``upper`` from a table that holds 1 or + for positive, −1 or - for negative, and 0 or a
+    blank.
 
     Example:
         >>> lower, upper = signs([[0, 0, 0], [1, 0, 0], [-1, 0, 0]])

@@ -1,4 +1,4 @@
-"""Speak up when a Pyro site's prior is not the same law from one run of the model to the next.
+"""Warn or refuse when a Pyro site's prior changes from one run of the model to the next.
 
 Inference reads a site's support only once, and ``log_prob`` may lack a constant that depends on the concentration.
 A change in either would give a wrong posterior without a word. Only Pyro's own traces are read, and no density
@@ -59,12 +59,15 @@ def _sites(trace: Any) -> list[dict[str, Any]]:
 
 
 def earlier_latents() -> dict[str, Tensor]:
-    """The values of the running model's sites so far. To HMC's trace, even the latent ones are observed."""
+    """Return the values of the running model's sites so far. HMC's trace marks even the latent ones as observed."""
     return {site["name"]: site["value"] for site in _sites(None if is_transformed() else current_trace())}
 
 
 def check_support(value: Tensor, support: StructuredConstraint, latents: dict[str, Tensor]) -> None:
-    """Pyro scores sites in order, after the run. So a latent value meets its own site's prior first."""
+    """Check that a value was made for this support.
+
+    Pyro scores sites in order, so a latent meets its own prior first.
+    """
     if not isinstance(value, Tensor) or is_transformed():
         return
     root = root_of(value)
@@ -76,20 +79,20 @@ def check_support(value: Tensor, support: StructuredConstraint, latents: dict[st
         del _origins[key]
         return
     sites = [site for site in _sites(origin.trace()) if root_of(site["value"]) is root]
-    if sites and not any(site["is_observed"] for site in sites):  # a guide made it
+    if sites and not any(site["is_observed"] for site in sites):  # a guide made this value
         _complain(origin.constraint, support, latents)
     origin.stranger = origin.stranger or (support, weakref.WeakValueDictionary(latents))
 
 
 def check_jacobian(value: Tensor) -> None:
-    """HMC scores a value and then takes it back to its map's coordinates, which must be those of the same set."""
+    """Check that the map which HMC uses for a value belongs to the same set as the prior that scored it."""
     origin = None if is_transformed() else _origins.get(root_of(value))
     if origin is not None and origin.stranger is not None:
         _complain(origin.constraint, *origin.stranger)
 
 
 def _latent_among(numbers: Any, latents: Mapping[str, Tensor]) -> str | None:
-    """The site whose very value is one of these numbers. A round number may be the same by chance."""
+    """Return the name of a site whose value is exactly one of these numbers. Round numbers may match by chance."""
     numbers = np.unique(numbers)
     numbers = numbers.astype(np.float32)[numbers.round(3).astype(np.float32) != numbers.astype(np.float32)]
     for name, value in latents.items() if len(numbers) else ():

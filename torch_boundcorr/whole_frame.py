@@ -15,14 +15,14 @@ def _shown(value: float) -> str:
 
 
 class WholeFrame(pandas.DataFrame):
-    """It leaves pandas' display options as they are. Pickles name this class and its module."""
+    """A frame that prints in full without changing pandas' display options. Pickles name this class and its module."""
 
     @property
     def _constructor(self) -> Any:
         return WholeFrame
 
     def _formatters(self) -> dict[str, Any]:
-        """For the columns of `compare`, which span many orders of magnitude."""
+        """Return formatters for the columns of `compare`, which span many orders of magnitude."""
         formats = {"bayes_factor": "{:.3g}", "log_bayes_factor": "{:.3f}", "probability": "{:.3g}"}
         return {name: text.format for name, text in formats.items() if name in self.columns}
 

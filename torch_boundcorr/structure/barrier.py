@@ -31,7 +31,7 @@ class Barrier:
         return inverse_factor.T @ inverse_factor
 
     def value(self, point: Array) -> float:
-        """f, which is infinite outside the set."""
+        """Return f, which is infinite outside the set."""
         slack = np.concatenate([point - self.structure.lower, self.structure.upper - point])
         if not (slack > 0).all():
             return np.inf
@@ -42,7 +42,7 @@ class Barrier:
         return float((self.cost * point).sum() - self.weight * log_det - np.log(slack).sum())
 
     def hessian(self, point: Array, chosen: Array | None = None) -> Array:
-        """In the chosen coordinates, or else in all."""
+        """Return the Hessian of f in the chosen coordinates, or else in all of them."""
         precision, chosen = self.precision(point), np.arange(len(point)) if chosen is None else chosen
         columns = [self._cone_curvature(precision, np.eye(1, len(point), k)[0])[chosen] for k in chosen.tolist()]
         return np.reshape(columns, (len(chosen), len(chosen))) + np.diag(self._box_curvature(point)[chosen])
@@ -94,7 +94,10 @@ class Barrier:
         return step, float(np.sqrt(max(float(step @ descent), 0.0)))
 
     def _preconditioner(self, point: Array, precision: Array) -> Callable[[Array], Array]:
-        """The Hessian's diagonal suits tight bounds. D ↦ C·D·C inverts the cone's part, and suits a thin cone."""
+        """Return a preconditioner.
+
+        The Hessian's diagonal suits tight bounds, and D ↦ C·D·C suits a nearly singular set.
+        """
         spread, collect, variances = self.structure.spread, self.structure.collect, precision.diagonal()
         if self._prefers_congruence:
             matrix, cells = self.structure.matrix(point), collect(np.ones_like(precision))

@@ -23,7 +23,7 @@ class InfeasibleStructureError(ValueError):
 
 @lru_cache(maxsize=128)
 def find_centre(structure: Structure) -> Array:
-    """The free correlations c0 that maximise log det C(c) + Σ log(c − lower) + Σ log(upper − c).
+    """Return the free correlations c0 that maximise log det C(c) + Σ log(c − lower) + Σ log(upper − c).
 
     Raises:
         InfeasibleStructureError: If the structure holds no matrix that is safely positive definite.
@@ -41,7 +41,7 @@ def find_centre(structure: Structure) -> Array:
 
 @memoise
 def centre_eigenvalue(structure: Structure) -> float:
-    """The least eigenvalue of C(c0)."""
+    """Return the least eigenvalue of C(c0)."""
     return float(np.linalg.eigvalsh(structure.matrix(find_centre(structure)))[0])
 
 
@@ -73,7 +73,7 @@ def _interior_point(structure: Structure, margin: float) -> Array:
 
 
 def _eigenvalue_ceiling(structure: Structure, witness: Array) -> float:
-    """The most that ⟨witness, C⟩ reaches within the bounds.
+    """Return the most that ⟨witness, C⟩ reaches within the bounds.
 
     The witness is positive semidefinite with unit trace, so no allowed C has a least eigenvalue above this.
     """
@@ -83,7 +83,7 @@ def _eigenvalue_ceiling(structure: Structure, witness: Array) -> float:
 
 
 def _conflict(structure: Structure, witness: Array) -> InfeasibleStructureError:
-    """Blame the restricted entries on which the witness puts the most weight."""
+    """Build the error for an infeasible structure. It names the restricted entries that the witness weighs most."""
     blame = np.tril(abs(witness) * structure.restricted)
     blame = (blame / max(blame.max(), 1e-300)).round(3).ravel()
     blamed = np.argsort(-blame, kind="stable")[: np.count_nonzero(blame >= 0.05)]

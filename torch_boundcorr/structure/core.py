@@ -57,7 +57,10 @@ class Structure:
 
     @property
     def eigenvalue_floor(self) -> float:
-        """Below this, rounding a matrix's entries to float64 changes its least eigenvalue by about 1%."""
+        """The least eigenvalue that float64 resolves.
+
+        Below it, rounding the entries changes that eigenvalue by over 1%.
+        """
         return 1e-13 * self.dim
 
     @cached_property
@@ -74,7 +77,8 @@ class Structure:
 
     @cached_property
     def deciding_entries(self) -> tuple[Array, Array]:
-        """The same, when the entries are taken column by column."""
+        """The row and column at which each free correlation first stands, when the entries are taken column by column.
+        """
         columns, rows = np.nonzero(np.triu(self.slot < self.num_free))
         first = np.unique(self.slot[rows, columns], return_index=True)[1]
         return rows[first], columns[first]
@@ -91,17 +95,17 @@ class Structure:
 
     @cached_property
     def known(self) -> Array:
-        """Which cells off the diagonal have a known value."""
+        """A mask of the cells off the diagonal that have a known value."""
         return (self.slot == self.num_free) & ~np.eye(self.dim, dtype=bool)
 
     @cached_property
     def tied(self) -> Array:
-        """Which cells share their correlation with another entry."""
+        """A mask of the cells that share their correlation with another entry."""
         return self.spread(self.counts) > 1
 
     @cached_property
     def restricted(self) -> Array:
-        """Which cells are known, tied or bounded."""
+        """A mask of the cells that are known, tied or bounded."""
         return self.known | self.tied | (self.spread((self.lower > -1) | (self.upper < 1)) > 0)
 
     @cached_property
@@ -120,22 +124,22 @@ class Structure:
         return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], -1).take(self.slot, axis=-1)
 
     def collect(self, matrix: Array) -> Array:
-        """The adjoint of `spread`: the sum of a matrix over the cells of each free correlation."""
+        """Sum a matrix over the cells of each free correlation. This is the adjoint of `spread`."""
         return np.bincount(self.slot.ravel(), matrix.ravel(), self.num_free + 1)[:-1]
 
     def mean(self, matrix: Array) -> Array:
         return self.collect(matrix) / (2 * self.counts)
 
     def matrix(self, free: Array) -> Array:
-        """C(c) for the free correlations c."""
+        """Return C(c) for the free correlations c."""
         return self.base + self.spread(free)
 
     def bounds(self, far: float) -> tuple[Array, Array]:
-        """``lower`` and ``upper``, with ±``far`` in place of ±1, which definiteness implies."""
+        """Return ``lower`` and ``upper``, with ±``far`` in place of ±1, which definiteness implies."""
         return np.where(self.lower > -1, self.lower, -far), np.where(self.upper < 1, self.upper, far)
 
     def restriction(self, i: int, j: int, width: int | None = None) -> str:
-        """What holds for one entry, in words, with names cut to ``width``. Empty if nothing does."""
+        """Describe one entry's restriction in words, with names cut to ``width``. The text is empty if it has none."""
         if self.known[i, j]:
             return f"fixed at {self.base[i, j]:.10g}"
         k = self.slot[i, j]
@@ -148,7 +152,7 @@ class Structure:
         return ", ".join(parts)
 
     def arguments(self, by_name: bool = False) -> dict[str, Any]:
-        """Arguments that read back as this structure, in plain Python types. Defaults are left out."""
+        """Return arguments that read back as this structure, in plain Python types. Defaults are left out."""
         label: Sequence[Any] = self.names if by_name and self.names else range(self.dim)
         pairs = [(label[i], label[j]) for i, j in np.transpose(self.first_entries).tolist()]
         arguments: dict[str, Any] = {}

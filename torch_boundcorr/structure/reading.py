@@ -42,7 +42,7 @@ def read_structure(
     names: Names = None,
     warnings: list[str] | None = None,
 ) -> Structure:
-    """The structure that the arguments describe. Whether any matrix fits it is decided by `find_centre`.
+    """Return the structure that the arguments describe. Whether any matrix fits it is decided by `find_centre`.
 
     ``warnings`` is extended by a message for each argument that may have meant something else.
     """
@@ -82,7 +82,7 @@ def _first(mask: Array) -> int | None:
 
 
 def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
-    """A value for each entry. Where the argument says nothing, a bound is ±1 and a known value is NaN."""
+    """Return a value for each entry. Where the argument says nothing, a bound is ±1 and a known value is NaN."""
     kind = _KINDS[argument]
     if given is None:
         return np.full(reader.size, kind.neutral)
@@ -119,7 +119,7 @@ def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
 
 
 def _entry_intervals(reader: EntryReader, stated: dict[str, Entries]) -> tuple[Array, Array]:
-    """Each entry's own interval. That of a known entry is a single point."""
+    """Return each entry's own interval. A known entry's interval is a single point."""
     low, high, value = (_read_values(reader, argument, stated[argument]) for argument in _KINDS)
     if (entry := _first(low > high + _ROUNDING)) is not None:
         raise ValueError(

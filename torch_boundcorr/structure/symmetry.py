@@ -15,7 +15,7 @@ __all__ = ["is_symmetric"]
 
 @memoise
 def is_symmetric(structure: Structure) -> Array:
-    """For each free correlation, whether some turn of the variables maps the set onto itself and negates it."""
+    """Return whether each free correlation is negated by some change of the variables' signs that keeps the set."""
     # Each variable's d as a sum of the unknowns that are still open, one bit for each.
     turns = [1 << variable for variable in range(structure.dim)]
 

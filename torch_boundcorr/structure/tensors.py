@@ -50,7 +50,8 @@ class Constants:
 
 
 class StructureTensors(Constants):
-    """What every map needs: the bounds, the centre, and the moves between free correlations and matrices."""
+    """The tensors that every map needs: the bounds, the centre, and the indices between free correlations and matrices.
+    """
 
     def __init__(self, structure: Structure) -> None:
         centre, dim, (rows, columns) = find_centre(structure), structure.dim, structure.first_entries
@@ -80,11 +81,11 @@ class StructureTensors(Constants):
         return cells.reshape(values.shape[:-1] + (self.dim, self.dim))
 
     def matrix(self, free: Tensor) -> Tensor:
-        """C(c) for the free correlations c."""
+        """Return C(c) for the free correlations c."""
         return self.base + self.spread(free)
 
     def mean(self, matrix: Tensor) -> Tensor:
-        """The average of a symmetric matrix over the cells of each free correlation."""
+        """Return the average of a symmetric matrix over the cells of each free correlation."""
         cells = matrix.reshape(matrix.shape[:-2] + (self.dim * self.dim,))
         if not self.has_ties:
             return cells[..., self.first_cells]
@@ -92,11 +93,11 @@ class StructureTensors(Constants):
         return sums[..., :-1] / (2 * self.counts)
 
     def log_stretch(self, factor: Tensor) -> Tensor:
-        """Σ_{i>j} log L[j,j]: the log-det of the map from a factor's lower triangle to its correlations."""
+        """Return Σ_{i>j} log L[j,j], the log-det of the map from a factor's lower triangle to its correlations."""
         return (factor.diagonal(dim1=-2, dim2=-1).log() * self.entries_below).sum(-1)
 
     def within(self, matrix: Tensor, tolerance: Tensor | float) -> Tensor:
-        """Which cells meet their bounds, known value and tie. The diagonal must be 1."""
+        """Return a mask of the cells that meet their bounds, known value and tie. The diagonal must be 1."""
         meets = (matrix - matrix.clamp(self.least, self.most)).abs() <= tolerance
         if self.has_ties:
             leaders = matrix.flatten(-2)[..., self.leader_cells].view_as(matrix)
@@ -114,7 +115,7 @@ def pull_inside(matrix: Tensor, inner: Tensor, floor: float, share: Tensor | flo
 
 
 def _outsider(structure: Structure) -> Array:
-    """A Cholesky factor that breaks the structure as plainly as one correlation can, to mark dead ends."""
+    """Return a Cholesky factor that breaks the structure as plainly as one correlation can, to mark dead ends."""
     room_below, room_above = np.tril(structure.limits[0] + 1, -1), np.tril(1 - structure.limits[1], -1)
     room = np.maximum(np.maximum(room_below, room_above), np.tril(structure.tied))
     i, j = np.unravel_index(room.argmax(), room.shape)

@@ -19,7 +19,7 @@ _FORMS = "a list of groups, each a list of pairs such as [[(1, 0), (2, 1)]], "
 
 
 def listed_ties(given: Any) -> tuple[Any, bool]:
-    """``given``, with any iterators in it read out, and whether it is lists of pairs."""
+    """Return ``given`` with any iterators in it read out, and whether it holds lists of pairs."""
     if given is None:
         return [], True
     if isinstance(given, Mapping):
@@ -33,7 +33,7 @@ def listed_ties(given: Any) -> tuple[Any, bool]:
 
 
 def read_ties(reader: EntryReader, given: Any) -> Array:
-    """Two rows of entries, which are equal column by column."""
+    """Return the ties as two rows of entries. The two entries in each column are tied equal."""
     given, is_listed = listed_ties(given)
     if is_listed:
         groups = [[reader.entry("groups", pair) for pair in group] for group in given]

@@ -1,1 +1,1 @@
-"""What all the package leans on: messages, progress, dtypes, extras, the stored format, and others' private names."""
+"""Helpers for the whole package: messages, progress, dtypes, extras, the stored format, and torch's private names."""

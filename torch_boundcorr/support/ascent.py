@@ -21,13 +21,16 @@ class Ascent(NamedTuple):
 
 class _Step(NamedTuple):
     move: Array
-    #: How the slope fell, and the product of the two.
+    #: The change in the gradient over the step. The next field is its inner product with the step.
     change: Array
     curvature: float
 
 
 def ascend(function: Callable[[Array], tuple[float, Array]], start: Array, tolerance: float, limit: int) -> Ascent:
-    """Until a step promises less than ``tolerance``. Unlike SciPy's, it steps back from −inf."""
+    """Maximise a function until a step promises less than ``tolerance``.
+
+    Unlike SciPy's L-BFGS, this backs off from −inf.
+    """
     history: deque[_Step] = deque(maxlen=_MEMORY)
     here = Ascent(start, *function(start))
     for _ in range(limit):

@@ -14,29 +14,32 @@ REPAIR_FLOOR = 1e-8
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """``tensor`` in float64, on the CPU if its own device has no float64."""
+    """Return ``tensor`` in float64, on the CPU if its own device has no float64."""
     return (tensor.cpu() if tensor.device.type == "mps" else tensor).to(torch.float64)
 
 
 def result_dtype(like: Tensor) -> torch.dtype:
-    """The dtype of ``like``, but at least float32: a narrower factor could not meet its bounds."""
+    """Return the dtype of ``like``, but at least float32: a narrower factor could not meet its bounds."""
     return torch.float64 if like.dtype == torch.float64 else torch.float32
 
 
 def narrowed(result: Tensor, like: Tensor) -> Tensor:
-    """Undo `widened`."""
+    """Undo `widened`: return the result on the device of ``like``, and in its `result_dtype`."""
     return result.to(result_dtype(like)).to(like.device)
 
 
 def tolerance(dtype: torch.dtype, dim: int) -> float:
-    """How far rounding may move a correlation, when its matrix was factorised in ``dtype``."""
+    """Return how far rounding may move a correlation, when its matrix was factorised in ``dtype``."""
     if dtype == torch.float64 or not dtype.is_floating_point:
         return 1e-10
     return max((32 + dim) * torch.finfo(torch.float32).eps, 2 * torch.finfo(dtype).eps)
 
 
 def rounding_of(matrices: Tensor, dim: int) -> Tensor | float:
-    """`tolerance` for each of a batch. A float64 matrix that float32 holds exactly may have been widened from it."""
+    """Return `tolerance` for each matrix of a batch.
+
+    One that float32 holds exactly may have been widened from float32.
+    """
     if matrices.dtype != torch.float64:
         return tolerance(matrices.dtype, dim)
     was_narrow = (matrices == matrices.float()).flatten(-2).all(-1)[..., None, None]

@@ -10,12 +10,12 @@ from .internals import is_batched, is_transformed, opaque
 
 __all__ = ["Live", "Opaque", "Pullback", "with_fast_path"]
 
-#: Takes the gradients of the outputs to those of the inputs.
+#: A pullback takes the gradients of the outputs to those of the inputs.
 Pullback = Callable[..., tuple[Tensor, ...]]
 
 
 def with_fast_path(fast: Callable[..., Any], plain: Callable[..., Any], *inputs: Tensor) -> Any:
-    """``plain(*inputs)``, with the values and first derivatives taken from ``fast``.
+    """Return ``plain(*inputs)``, with the values and first derivatives taken from ``fast``.
 
     ``plain`` returns one tensor or a tuple. ``fast`` returns the same tensors and then their pullback, which is
     called only if some input requires grad. Higher derivatives and torch's function transforms use ``plain``.
@@ -38,7 +38,7 @@ class Opaque(torch.autograd.Function):
 
 
 class Live(Opaque):
-    """Makes ``torch.jit.trace`` call a function on each run, not freeze its output. No derivative passes through."""
+    """A Function that ``torch.jit.trace`` calls on each run, in place of freezing its output. It has no derivative."""
 
     @staticmethod
     def forward(ctx: Any, function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class _FastPath(Opaque):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors  # raises if one was changed in place
+        inputs = ctx.saved_tensors  # this raises an error if an input was changed in place
         needs_graph = torch.is_grad_enabled()
         if not (needs_graph or any(map(is_batched, grads)) or is_transformed()):
             return None, None, *ctx.pullback(*grads)

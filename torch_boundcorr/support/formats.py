@@ -5,7 +5,7 @@ from typing import Any
 
 __all__ = ["FORMAT", "require_known_format"]
 
-#: Covers the stored fields and the meaning of each map's coordinates. A change to either needs a migration.
+#: The format covers the stored fields and the meaning of each map's coordinates. A change to either needs a migration.
 FORMAT = 1
 
 

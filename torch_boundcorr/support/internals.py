@@ -126,7 +126,7 @@ def _in_dispatch_mode() -> bool:
 
 
 def is_transformed() -> bool:
-    """Whether anything but ordinary autograd or ``torch.jit.trace`` needs to see each operation.
+    """Return whether anything but ordinary autograd or ``torch.jit.trace`` needs to see each operation.
 
     That covers torch.compile, torch.export, torch.func, forward-mode autodiff, and dispatch modes such as make_fx.
     """
@@ -153,37 +153,39 @@ def register_container(kind: type, flatten: Callable[..., Any], unflatten: Calla
 
 
 def is_readable(tensor: Tensor) -> bool:
-    """Whether code may branch on the values of ``tensor``."""
+    """Return whether code may branch on the values of ``tensor``."""
     return not (is_transformed() or torch.jit.is_tracing() or tensor.is_meta)
 
 
 def is_recorded() -> bool:
-    """Whether make_fx, or torch.export through it, is writing the operations into a graph."""
+    """Return whether make_fx, or torch.export through it, is writing the operations into a graph."""
     if torch.compiler.is_dynamo_compiling() or not _in_dispatch_mode():
         return False
     return _PROXY is None or _active_mode(_PROXY) is not None
 
 
 def is_batched(tensor: Tensor) -> bool:
-    """Whether ``tensor`` may be a gradient under ``is_grads_batched`` or ``vectorize=True``, which cannot be read."""
+    """Return whether ``tensor`` may be a gradient under ``is_grads_batched`` or ``vectorize=True``, which cannot be
+    read.
+    """
     return _is_legacy_batched(tensor)
 
 
 def version_of(tensor: Tensor) -> float:
-    """How often ``tensor`` has been changed in place, or NaN if that is not known."""
+    """Return how often ``tensor`` has been changed in place, or NaN if that is not known."""
     if torch.compiler.is_compiling() or tensor.is_inference():
         return math.nan
     return getattr(tensor, "_version", math.nan)
 
 
 def root_of(tensor: Tensor) -> Tensor:
-    """The tensor of which ``tensor`` is a view, or else itself."""
+    """Return the tensor of which ``tensor`` is a view, or else itself."""
     base = getattr(tensor, "_base", None)
     return tensor if base is None else base
 
 
 def to_numpy(tensor: Tensor) -> Any:
-    """A real tensor's values in float64, even inside torch.func. None if a derivative is being taken through it."""
+    """Return a real tensor's values in float64, even inside torch.func, or None if a derivative is taken through it."""
     if tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
         return None
     with _without_functorch():
@@ -237,7 +239,7 @@ def opaque(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[A
 
 
 def current_trace() -> Any:
-    """The Pyro trace that is recording a model's sample sites, or None."""
+    """Return the Pyro trace that is recording a model's sample sites, or None."""
     from pyro.poutine import runtime, trace_messenger
 
     for handler in reversed(getattr(runtime, "_PYRO_STACK", ())):
@@ -247,7 +249,7 @@ def current_trace() -> Any:
 
 
 def parameter_of(tensor: Tensor) -> Tensor:
-    """The unconstrained parameter of which a plate has subsampled ``tensor``, or else ``tensor`` itself."""
+    """Return the unconstrained parameter of which a plate has subsampled ``tensor``, or else ``tensor`` itself."""
     return getattr(tensor, "_pyro_unconstrained_param", tensor)
 
 

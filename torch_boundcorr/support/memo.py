@@ -18,7 +18,10 @@ _MAX_SIZE = 128
 
 
 class _KeyWriter(pickle.Pickler):
-    """Pickling tells 1 from 1.0 and True, and sees a change made in place. Keys are never unpickled."""
+    """A pickler that writes cache keys, which tell 1 from 1.0 and True and show edits in place.
+
+    They are never loaded.
+    """
 
     def reducer_override(self, value: Any) -> Any:
         if not isinstance(value, torch.Tensor):

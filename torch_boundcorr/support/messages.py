@@ -12,7 +12,7 @@ __all__ = ["BARE_NAME", "abridged", "entry_name", "listing", "pair_name", "short
 _LIBRARIES = ("torch_boundcorr.", "torch.", "pyro.", "contextlib")
 _short = reprlib.Repr()
 _short.maxdict, _short.maxlist, _short.maxstring = 10, 10, 80
-#: ``repr``, cut short.
+#: This is ``repr`` with long values cut short.
 abridged = _short.repr
 #: A name that needs no backticks in a hypothesis.
 BARE_NAME = r"[^\s`\[\]<>=≤≥~&(),;!]+"
@@ -39,12 +39,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def entry_name(i: int, j: int, names: tuple[str, ...] | None) -> str:
-    """How a message about an argument refers to its entry: ``(2, 0)``, or ``('CAC', 'DAX')`` with names."""
+    """Return how a message about an argument refers to its entry: ``(2, 0)``, or ``('CAC', 'DAX')`` with names."""
     return f"({i}, {j})" if names is None else f"({names[i]!r}, {names[j]!r})"
 
 
 def pair_name(i: int, j: int, names: tuple[str, ...] | None, width: int | None = None) -> str:
-    """How results refer to a correlation, as a hypothesis would: ``DAX~CAC``. Names are cut to ``width``."""
+    """Return how results refer to a correlation, as a hypothesis would: ``DAX~CAC``. Names are cut to ``width``."""
     parts = []
     for index in sorted((i, j)):
         name = str(index) if names is None else names[index]
@@ -55,11 +55,11 @@ def pair_name(i: int, j: int, names: tuple[str, ...] | None, width: int | None =
 
 
 def shortened(name: str, width: int) -> str:
-    """The middle goes, because names of one scale often differ only at the end."""
+    """Shorten a name by cutting its middle, because the items of one scale often differ only at the end."""
     return name if len(name) <= width else f"{name[: width // 2]}…{name[len(name) - (width - 1) // 2 :]}"
 
 
 def listing(items: Iterable[str], separator: str = "; ", limit: int = 5) -> str:
-    """The first few, and how many more there are."""
+    """Join the first few items, and say how many more there are."""
     shown = list(items)
     return separator.join(shown if len(shown) <= limit else [*shown[:limit], f"and {len(shown) - limit:,} more"])

@@ -19,7 +19,7 @@ _DELAY_SECONDS = 2.0
 @cache
 def _bar() -> Any:
     try:
-        from tqdm import tqdm  # it comes with Pyro
+        from tqdm import tqdm  # tqdm is installed with Pyro
     except ImportError:
         return None
     # tqdm's own lock is shared between processes, so making it would fix multiprocessing's start method.
@@ -27,7 +27,7 @@ def _bar() -> Any:
 
 
 def notice(text: str) -> None:
-    """Say something that is no fault, on standard error."""
+    """Print a notice on standard error. Unlike a warning, it reports no fault."""
     if sys.stderr is not None:
         print(f"torch_boundcorr: {text}", file=sys.stderr, flush=True)
 
@@ -58,7 +58,10 @@ class _Forecast:
 def progress(
     task: str, total: float | None = None, is_quiet: bool = False, forecasts: bool = False
 ) -> Iterator[Callable[..., Any]]:
-    """Gives a function to call with each amount of work done, which is 1 by default."""
+    """Show a progress bar.
+
+    The context gives a function to call with each amount of work done, which is 1 by default.
+    """
     stream = sys.stderr
     is_watched = type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
     forecast = _Forecast(task, total) if forecasts and total and not is_quiet else None

@@ -47,7 +47,10 @@ def conjugate_gradients(
 
 
 def least_linked(size: int, first: Any, second: Any) -> Array:
-    """For each of ``size`` nodes, the least one that a path of the links (first[k], second[k]) leads to."""
+    """Label each of ``size`` nodes by the least node of its connected component.
+
+    The edges are (first[k], second[k]).
+    """
     least = np.arange(size)
     while (least[first] != least[second]).any():
         np.minimum.at(least, np.maximum(least[first], least[second]), np.minimum(least[first], least[second]))

@@ -15,7 +15,7 @@ _this_thread = threading.local()
 
 
 def replaceable(function: _Function) -> _Function:
-    """A stand-in takes the same arguments and gives the same values, or NotImplemented to pass the call on."""
+    """Let a stand-in replace this function. It takes the same arguments, and may return NotImplemented to pass."""
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **options: Any) -> Any:

@@ -13,7 +13,7 @@ __all__ = ["blas_limit", "one_thread", "pyro_turn", "usable_cores"]
 
 
 class _Loans:
-    """What is borrowed just now, and what it was before the first loan."""
+    """The settings that are borrowed just now, with the values that they had before the first loan."""
 
     def __init__(self) -> None:
         self.blas_limits: list[int] = []
@@ -37,7 +37,7 @@ def usable_cores() -> int:
 
 
 def pyro_turn() -> Any:
-    """A lock to hold while using Pyro's stack of handlers or torch's generator, which all threads share."""
+    """Return a lock to hold while using Pyro's stack of handlers or torch's generator, which all threads share."""
     return _loans.pyro_lock
 
 
