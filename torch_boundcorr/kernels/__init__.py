@@ -23,7 +23,7 @@ _SWITCH = "TORCH_BOUNDCORR_KERNELS"
 
 
 def can_serve(*inputs: Tensor) -> bool:
-    """Whether a kernel may be imported and run on ``inputs``. If not, plain torch must serve."""
+    """Return whether a kernel may be imported and run on ``inputs``. If not, plain torch must serve."""
     if is_transformed() or os.environ.get(_SWITCH, "1").lower() in ("0", "false", "off", "no"):
         return False
     for tensor in inputs:

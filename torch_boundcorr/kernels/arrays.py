@@ -19,7 +19,7 @@ Result = tuple[Any, ...]
 
 @lru_cache(maxsize=128)
 def plan_arrays(kind: Any, plan: Any) -> Any:
-    """A kernel's named tuple, with each field taken from the map's plan or else from its structure's tensors."""
+    """Return a kernel's named tuple, with each field taken from the map's plan or else from its structure's tensors."""
     tensors = tensors_of(plan.structure)
     fields = {name: getattr(plan if hasattr(plan, name) else tensors, name) for name in kind._fields}
     fields["slot"] = fields["slot"].view(tensors.dim, tensors.dim)
@@ -27,7 +27,7 @@ def plan_arrays(kind: Any, plan: Any) -> Any:
 
 
 def to_batch(tensor: Tensor, *event_shape: int) -> Array:
-    """A contiguous float64 array with one batch axis. It may share the tensor's memory."""
+    """Return a contiguous float64 array with one batch axis. It may share the tensor's memory."""
     array = (tensor.float() if tensor.dtype is torch.bfloat16 else tensor).numpy(force=True)
     return np.ascontiguousarray(array, np.float64).reshape(-1, *event_shape)
 
@@ -38,7 +38,9 @@ def to_tensor(array: Array, shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def result(x: Tensor, backward: Callable[..., None], factor: Array, *log_det: Array) -> Result:
-    """``backward`` gets the outputs' gradients, the first of which it may overwrite, and zeros to fill with x's.
+    """Wrap a map's results as tensors, with a pullback that calls ``backward``.
+
+    That function gets the outputs' gradients, the first of which it may overwrite, and zeros to fill with x's gradient.
 
     The result may share ``factor``'s memory, so ``backward`` must not read that.
     """

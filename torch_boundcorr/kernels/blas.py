@@ -32,7 +32,7 @@ _LOWER, _UNIT_DIAGONAL, _ANY_DIAGONAL, _WITH_VECTORS = map(ord, "LUNV")
 
 
 def _routine(library: str, name: str) -> Any:
-    """A call of one of SciPy's routines on a tuple of arguments. Fortran takes each by its address."""
+    """Return a call of one of SciPy's routines on a tuple of arguments. Fortran takes each by its address."""
     symbol = f"torch_boundcorr_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
@@ -61,7 +61,7 @@ _potrf, _trtri = _routine("lapack", "dpotrf"), _routine("lapack", "dtrtri")
 
 @helper
 def product(left: Array, turns_left: bool, right: Array, turns_right: bool, out: Array) -> None:
-    """out = left @ right, with each of the two transposed first if it says so."""
+    """Set out = left @ right, with each of the two transposed first if its flag says so."""
     (height, width), inner = out.shape, left.shape[0 if turns_left else 1]
     turns = _TRANSPOSED if turns_right else _PLAIN, _TRANSPOSED if turns_left else _PLAIN
     _gemm((*turns, width, height, inner, 1.0, right, right.shape[1], left, left.shape[1], 0.0, out, width))
@@ -69,7 +69,7 @@ def product(left: Array, turns_left: bool, right: Array, turns_right: bool, out:
 
 @helper
 def lower_times(lower: Array, matrix: Array, is_transposed: bool) -> None:
-    """matrix = lower @ matrix, or lowerᵀ @ matrix."""
+    """Set matrix = lower @ matrix, or lowerᵀ @ matrix."""
     height, width = matrix.shape
     turn = _TRANSPOSED if is_transposed else _PLAIN
     _trmm((_RIGHT, _UPPER, turn, _PLAIN, width, height, 1.0, lower, height, matrix, width))
@@ -77,7 +77,7 @@ def lower_times(lower: Array, matrix: Array, is_transposed: bool) -> None:
 
 @helper
 def times_lower(matrix: Array, lower: Array, is_transposed: bool) -> None:
-    """matrix = matrix @ lower, or matrix @ lowerᵀ."""
+    """Set matrix = matrix @ lower, or matrix @ lowerᵀ."""
     height, width = matrix.shape
     turn = _TRANSPOSED if is_transposed else _PLAIN
     _trmm((_LEFT, _UPPER, turn, _PLAIN, width, height, 1.0, lower, width, matrix, width))
@@ -107,7 +107,7 @@ def invert_in_place(lower: Array) -> None:
 def solve_triangular(
     triangle: Array, is_upper: bool, is_transposed: bool, has_unit_diagonal: bool, right: Array
 ) -> None:
-    """right = triangle⁻¹ @ right, or triangle⁻ᵀ @ right. ``is_upper`` describes the triangle as it is stored."""
+    """Set right = triangle⁻¹ @ right, or triangle⁻ᵀ @ right. ``is_upper`` describes the triangle as it is stored."""
     height, width = right.shape
     half = _LOWER if is_upper else _UPPER
     turn = _TRANSPOSED if is_transposed else _PLAIN

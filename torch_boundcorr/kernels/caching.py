@@ -26,7 +26,10 @@ def cached(compiled: Any, function: Callable[..., Any]) -> Any:
 
 
 def uncompiled_c_function(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:
-    """Numba's public ``cfunc`` would compile the function before it could be given our cache."""
+    """Make a C function without compiling it.
+
+    Numba's public ``cfunc`` would compile before we could give it our cache.
+    """
     return CFunc(function, (signature.args, signature.return_type), {}, options)
 
 
@@ -45,7 +48,7 @@ class _Cache(caching.FunctionCache):
             return None
 
     def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):  # as on a full disk
+        with suppress(OSError):  # writing can fail, as on a full disk
             super().save_overload(*arguments)
 
 
@@ -62,7 +65,7 @@ def source_digest(path: Path) -> str:
 
 @cache
 def _imported_by(path: Path) -> set[Path]:
-    """Imports inside functions do not count, because a kernel can see only its module's globals."""
+    """Return the files that a file imports at its top level. A kernel can see only its module's globals."""
     imports = [node for node in ast.parse(path.read_bytes()).body if isinstance(node, ast.ImportFrom) and node.level]
     return {file for node in imports for file in _files_of(node, path)}
 

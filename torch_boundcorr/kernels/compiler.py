@@ -24,12 +24,12 @@ _WORK_PER_THREAD = 500_000
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """For functions that only compiled code calls. They are cached as part of their callers."""
+    """Mark a function that only compiled code calls. It is cached as part of its callers."""
     return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For a helper with one caller.
+    """Mark a helper that has one caller, into which Numba inlines it.
 
     Numba optimises a function again inside every function that calls it, directly or not, so the time to compile
     grows with the depth of the calls. An inlined helper adds no depth.
@@ -38,7 +38,10 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def merged(function: Callable[..., Any]) -> Any:
-    """For a small function of numbers that must leave no call in a vectorised loop. Its sums keep their order."""
+    """Mark a small function of numbers that LLVM must inline, so that a loop can vectorise.
+
+    Its sums keep their order.
+    """
     return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, fastmath={"contract"})(function)
 
 

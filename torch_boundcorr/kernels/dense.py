@@ -70,7 +70,7 @@ def inner(first: Array, second: Array) -> float:
 
 @helper
 def spread(values: Array, slot: Array, base: Array, base_weight: float, out: Array) -> None:
-    """out = base_weight·F + spread(values)."""
+    """Set out = base_weight·F + spread(values)."""
     for i in range(len(out)):
         for j in range(len(out)):
             k = slot[i, j]
@@ -79,7 +79,7 @@ def spread(values: Array, slot: Array, base: Array, base_weight: float, out: Arr
 
 @helper
 def collect(matrix: Array, slot: Array, out: Array) -> None:
-    """out[k] = the sum of ``matrix`` over the entries of correlation k below the diagonal."""
+    """Set out[k] to the sum of ``matrix`` over the entries of correlation k below the diagonal."""
     for k in range(len(out)):
         out[k] = 0.0
     for i in range(len(matrix)):
@@ -90,13 +90,13 @@ def collect(matrix: Array, slot: Array, out: Array) -> None:
 
 @helper
 def matmul(left: Array, right: Array, out: Array) -> None:
-    """out = left @ rightᵀ, by BLAS. ``out`` must be neither of them."""
+    """Set out = left @ rightᵀ, by BLAS. ``out`` must be neither of them."""
     np.dot(left, right.T, out)
 
 
 @helper
 def congruence(basis: Array, matrix: Array, scratch: Array, out: Array) -> None:
-    """out = basis @ matrix @ basisᵀ, exactly symmetric, for a symmetric matrix. ``out`` may be ``matrix``."""
+    """Set out = basis @ matrix @ basisᵀ, exactly symmetric, for a symmetric matrix. ``out`` may be ``matrix``."""
     matmul(basis, matrix, scratch)
     matmul(scratch, basis, out)
     for i in range(len(out)):

@@ -13,7 +13,10 @@ __all__ = ["eigh", "least_eigenpair"]
 
 @helper
 def _tridiagonalise(matrix: Array, diagonal: Array, beside: Array, image: Array) -> None:
-    """``beside[i]`` joins i and i + 1. Row i of ``matrix`` is left holding the v of its reflection I − v vᵀ."""
+    """Reduce a matrix to tridiagonal form, where ``beside[i]`` is the entry that joins i and i + 1.
+
+    Row i of ``matrix`` is left holding the v of its reflection I − v vᵀ.
+    """
     dim = len(matrix)
     beside[dim - 1] = 0.0
     for step in range(dim - 1):
@@ -59,7 +62,7 @@ def _reflect_back(reflections: Array, vectors: Array) -> None:
 
 @helper
 def eigh(matrix: Array, values: Array, vectors: Array, scratch: Array) -> None:
-    """All eigenvalues, in no order, by implicit QL. Eigenvectors are rows.
+    """Find all eigenvalues, in no order, by implicit QL. Eigenvectors are rows.
 
     ``matrix`` is overwritten, and so are two rows of ``scratch``.
     """
@@ -100,7 +103,7 @@ def eigh(matrix: Array, values: Array, vectors: Array, scratch: Array) -> None:
 
 @helper
 def least_eigenpair(matrix: Array, vector: Array, scratch: Array) -> float:
-    """The least eigenvalue, by bisection, and its vector, by inverse iteration.
+    """Find the least eigenvalue, by bisection, and its vector, by inverse iteration.
 
     ``vector`` has shape (1, dim). ``matrix`` is overwritten, and so are three rows of ``scratch``.
     """
@@ -110,7 +113,7 @@ def least_eigenpair(matrix: Array, vector: Array, scratch: Array) -> float:
     size = 1e-100
     for i in range(dim):
         size = max(size, abs(diagonal[i]) + abs(beside[i]) + abs(beside[i - 1]))
-        vector[0, i] = 1.0 + (0.618033988749895 * i * i) % 1.0  # in no special direction
+        vector[0, i] = 1.0 + (0.618033988749895 * i * i) % 1.0  # the start points in no special direction
     for i in range(dim):
         diagonal[i] /= size
         beside[i] /= size
@@ -142,7 +145,7 @@ def least_eigenpair(matrix: Array, vector: Array, scratch: Array) -> float:
 
 @helper
 def _pivots(diagonal: Array, beside: Array, shift: float, pivots: Array) -> bool:
-    """The D of LDLᵀ for the shifted tridiagonal matrix, and whether that matrix is positive definite."""
+    """Fill in the D of LDLᵀ for the shifted tridiagonal matrix, and return whether that matrix is positive definite."""
     carried = 0.0
     for i in range(len(diagonal)):
         pivots[i] = pivot = diagonal[i] - shift - carried

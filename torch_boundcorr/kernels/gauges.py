@@ -16,7 +16,7 @@ __all__ = ["box_gauge", "cone_gauge", "pull_adjoint"]
 
 @helper
 def box_gauge(u: Array, plan: Any) -> tuple[float, int]:
-    """h, and the correlation that sets it. h is NaN if any u is."""
+    """Return h, and the correlation that sets it. h is NaN if any u is."""
     above, below = plan.room_above, plan.room_below
     h, nearest = 0.0, 0
     for k in range(len(u)):
@@ -30,7 +30,7 @@ def box_gauge(u: Array, plan: Any) -> tuple[float, int]:
 
 @helper
 def cone_gauge(u: Array, plan: Any, matrix: Array, scratch: Array, rows: Array, normal: Array) -> float:
-    """g. ``normal`` gets the v for which g = −vᵀ·spread(u)·v.
+    """Return g. ``normal`` gets the v for which g = −vᵀ·spread(u)·v.
 
     The square ``matrix`` and ``scratch`` are overwritten, and so are the four ``rows``.
     """

@@ -1,4 +1,7 @@
-"""Whether factors lie in a structure's set. A sampler asks at every step, where torch's overhead would dominate."""
+"""Test whether factors lie in a structure's set.
+
+A sampler asks at every step, where torch's overhead would dominate.
+"""
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +15,7 @@ __all__ = ["all_inside"]
 
 
 def all_inside(factors: Tensor, tensors: StructureTensors, slack: float) -> bool:
-    """`BoundedCorrCholesky._contains`, for a whole batch."""
+    """Return whether a whole batch passes `BoundedCorrCholesky._contains`."""
     batch = to_batch(factors, tensors.dim, tensors.dim)
     inside = np.empty(len(batch), dtype=np.bool_)
     run(_test, tensors.dim**3 // 6, (batch, inside), *tensors.limits, slack)
@@ -21,7 +24,7 @@ def all_inside(factors: Tensor, tensors: StructureTensors, slack: float) -> bool
 
 @helper
 def _is_inside(factor: Array, least: Array, most: Array, leaders: Array, slack: float, cells: Array) -> bool:
-    """Each comparison is one that NaN fails. A tie's leader comes before its other members."""
+    """Test one factor, by comparisons that NaN fails. A tie's leader comes before its other members."""
     dim, inside = len(factor), True
     for i in range(dim):
         for j in range(i + 1):

@@ -58,9 +58,10 @@ class Steps(NamedTuple):
     A map's input is x, and its outputs are the factor and the log-det. Its ``tape_size`` is that for one matrix.
     """
 
-    #: Its arrays are the inputs, and then the outputs and the tape.
+    #: The forward routine's arrays are the inputs, and then the outputs and the tape.
     forward: Step
-    #: Its arrays are the inputs, the tape and the outputs' gradients, and then the inputs' gradients.
+    #: The backward routine's arrays are the inputs, the tape and the outputs' gradients, and then the inputs'
+    #: gradients.
     backward: Step
     tape_size: int
 
@@ -69,7 +70,7 @@ _compiled = cache(c_function)
 
 
 def _without_owners(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """The same arrays with no reference counts, for which the chains' threads would contend."""
+    """Return the same arrays with no reference counts, for which the chains' threads would contend."""
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value=value)
         array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
@@ -152,7 +153,7 @@ call_density: Any = intrinsic(_write_call_density)
 
 @helper
 def copied(pointer: Any, count: int, dim: int) -> Array:
-    """A batch of square matrices that may be overwritten. A step must leave its inputs as they are."""
+    """Copy a batch of square matrices, so that they can be overwritten. A routine must leave its inputs as they are."""
     numbers = np.empty(count * dim * dim)
     for k in range(len(numbers)):
         numbers[k] = pointer[k]

@@ -29,7 +29,7 @@ _Self = TypeVar("_Self", bound="StructuredTransform")
 
 
 def log_sigmoid_slope(z: Tensor) -> Tensor:
-    """log σ'(z) = log σ(z) + log σ(−z), accurate in both tails."""
+    """Return log σ'(z) = log σ(z) + log σ(−z), accurate in both tails."""
     return torch.nn.functional.logsigmoid(z) + torch.nn.functional.logsigmoid(-z)
 
 
@@ -39,7 +39,7 @@ def _plan_of(kind: type, structure: Structure) -> Any:
 
 
 class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
-    """torch's own inverse forgets its transform when it is pickled, unless Pyro has patched it."""
+    """An inverse that can be pickled. torch's own forgets its transform, unless Pyro has patched it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self.inv, "inv")
@@ -65,7 +65,7 @@ class StructuredTransform(Transform):
         self._tensors = constraint._tensors
 
     def _arguments(self) -> tuple[Any, ...]:
-        """The constructor's arguments, without ``cache_size``."""
+        """Return the constructor's arguments, without ``cache_size``."""
         return (self.codomain,)
 
     @property
@@ -144,7 +144,10 @@ class CorrCholeskyMap(StructuredTransform):
         raise NotImplementedError
 
     def _coordinates(self, factor: Tensor, resolution: float) -> Tensor:
-        """The inverse. A correlation within ``resolution`` of a bound, as a share of its range, stays off it."""
+        """Invert the map.
+
+        A correlation within ``resolution`` of a bound, as a share of its range, is kept that far away.
+        """
         raise NotImplementedError
 
     def _log_det(self, x: Tensor, factor: Tensor) -> Tensor:
@@ -155,7 +158,10 @@ class CorrCholeskyMap(StructuredTransform):
         raise NotImplementedError
 
     def _steps(self, has_log_det: bool = True) -> Any:
-        """The kernel as `kernels.native.Steps`, or None if it has none. They may skip an unwanted log-det."""
+        """Return the kernel as a `kernels.native.RoutinePair`, or None if there is none.
+
+        It may skip an unwanted log-det.
+        """
         return None
 
     @replaceable
@@ -202,7 +208,7 @@ class CorrCholeskyMap(StructuredTransform):
 
     @replaceable
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        """The log-det at x, where y is its image. It is −inf where the map has no valid image to give."""
+        """Return the log-det at x, where y is its image. It is −inf where the map has no valid image to give."""
         self._require_shape(x.shape)
         self.codomain._require_shape(y.shape)
         if not torch.jit.is_tracing() and x.shape[:-1] != y.shape[:-2]:

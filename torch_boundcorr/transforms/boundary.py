@@ -11,7 +11,7 @@ from ..support.messages import pair_name, warn
 
 __all__ = ["off_the_boundary"]
 
-# Rounding must not take a move past 1e-3.
+# A move is a little less than 1e-3, so that it is still no more than that after rounding.
 _MAX_MOVE = 0.99e-3
 # `nearest` stops at this least eigenvalue, which makes it the boundary of the set that it repairs onto.
 _REPAIRED = (0.995 * REPAIR_FLOOR, 1.02 * REPAIR_FLOOR)
@@ -22,7 +22,8 @@ _MAX_SHARE = 1e-4
 
 
 def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
-    """``value``, with each matrix that is on a bound or singular, to within rounding, moved toward the centre."""
+    """Return ``value``, with each matrix that is on a bound or singular, to within rounding, moved toward the centre.
+    """
     constraint._require_shape(value.shape)
     if not constraint.num_free:
         return value

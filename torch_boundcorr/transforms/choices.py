@@ -72,18 +72,21 @@ def method_for_bijection(constraint: StructuredConstraint) -> str:
 
 
 def _with(constraint: StructuredConstraint, method: str) -> Any:
-    """The posterior is the same under each map, so a sampler may choose where the user has left the method open."""
+    """Set a constraint's method if the user has left it open. The posterior is the same under each map."""
     is_open = constraint.method == "auto" and not _restricts_only_first_column(constraint._structure)
     return type(constraint)(constraint._structure, method) if is_open else constraint
 
 
 def with_quick_method(constraint: StructuredConstraint) -> StructuredConstraint:
-    """`MCMC` starts with the guarded map, which is far cheaper than the entropic one, and as good away from its wall."""
+    """Choose the first map of `MCMC`.
+
+    The guarded map is far cheaper than the entropic one, and as good off its wall.
+    """
     return _with(constraint, "guarded")
 
 
 def with_careful_method(constraint: StructuredConstraint) -> StructuredConstraint:
-    """`MCMC` goes on to the entropic map, which has no wall at the singular matrices, if that is affordable."""
+    """Choose the second map of `MCMC`: the entropic one if it is affordable, as it has no wall at singular matrices."""
     return _with(constraint, "entropic" if is_entropic_affordable(constraint._structure) else "guarded")
 
 

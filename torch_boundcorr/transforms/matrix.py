@@ -20,7 +20,7 @@ __all__ = ["CorrMatrixTransform", "factorise", "to_matrix"]
 
 @replaceable
 def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dtype) -> Tensor:
-    """L Lᵀ in float64, with its diagonal, known values and ties exact.
+    """Return L Lᵀ in float64, with its diagonal, known values and ties exact.
 
     A matrix that rounding to ``dtype`` could make singular is moved toward the centre, just far enough.
     """
@@ -38,7 +38,7 @@ def to_matrix(factor: Tensor, constraint: StructuredConstraint, dtype: torch.dty
 
 
 def factorise(matrix: Tensor) -> Tensor:
-    """The Cholesky factor in float64, or NaN where there is none."""
+    """Return the Cholesky factor in float64, or NaN where there is none."""
     factor, failure = torch.linalg.cholesky_ex(widened(matrix))
     return factor.masked_fill(failure[..., None, None] != 0, torch.nan)
 

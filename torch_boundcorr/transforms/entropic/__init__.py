@@ -27,7 +27,7 @@ _SLOW_FREE = 300
 
 @memoise
 def _advise(structure: Structure) -> None:
-    """Being memoised, it speaks once for each structure."""
+    """Warn that the entropic map is slow at this size. The call is memoised, so each structure warns once."""
     warn(
         f'method="auto" picked the entropic map, whose log-det is slow with {structure.num_free} free correlations. '
         'Pass method="guarded", which is about as fast as having no bounds, or method="entropic" to keep this map'

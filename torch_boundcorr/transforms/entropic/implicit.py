@@ -21,7 +21,7 @@ _CHUNK_CELLS = 2**21
 
 
 def solve_correlations(plan: EntropicPlan, target: Tensor) -> Tensor:
-    """The free correlations c with T(c) = ``target``.
+    """Return the free correlations c with T(c) = ``target``.
 
     Where float64 cannot hold that matrix, c is a valid point near the boundary, and its gradient is zero.
     """
@@ -53,7 +53,7 @@ def _solve(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class _Batched(Opaque):
-    """It takes any batch shape, so a mapped axis becomes one more batch axis."""
+    """A Function that takes any batch shape, so that ``vmap`` can treat its mapped axis as one more batch axis."""
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], plan: EntropicPlan, *tensors: Tensor) -> tuple[Any, int]:
@@ -65,7 +65,7 @@ class _Batched(Opaque):
 
 
 class _Minimiser(_Batched):
-    """T → Y, whether it was solved, and the correlations to use if not."""
+    """The Function from T to Y. It also returns whether the solve converged, and the correlations to use if not."""
 
     @staticmethod
     def forward(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, ...]:
@@ -93,7 +93,7 @@ class _Minimiser(_Batched):
 
 
 class _InverseHessian(_Batched):
-    """(T, Y, B) → the U with ∇²g[U] = B, for symmetric B."""
+    """The Function from (T, Y, B) to the U with ∇²g[U] = B, for a symmetric B."""
 
     @staticmethod
     def forward(plan: EntropicPlan, target: Tensor, point: Tensor, right_side: Tensor) -> Tensor:
@@ -127,13 +127,14 @@ class _InverseHessian(_Batched):
 
 
 def _box_bend(plan: EntropicPlan, target: Tensor, point: Tensor, direction: Tensor) -> Tensor:
-    """The derivative in z of d·s·mean(U)."""
+    """Return the derivative in z of d·s·mean(U)."""
     box_logit = plan.box_logit(target, point)
     return -plan.slope(box_logit) * (box_logit / 2).tanh() * plan.scale * plan.tensors.mean(direction)
 
 
 def _exp_bend(point: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """The second derivative of exp at Y along two directions, from the corner of a block matrix's exponential."""
+    """Return the second derivative of exp at Y along two directions, from the corner of a block matrix's exponential.
+    """
     # Long directions would force needless squarings on the diagonal blocks.
     first_size, second_size = (
         (matrix * matrix).sum((-2, -1), keepdim=True).sqrt().detach().clamp(min=1.0) for matrix in (first, second)

@@ -105,7 +105,7 @@ def _read_box(x: Array, point: Array, plan: Plan, local: _Local) -> float:
 def _solve_hessian(
     logs: Array, columns: Array, right_side: Array, accuracy: float, plan: Plan, local: _Local, solution: Array
 ) -> None:
-    """``logs`` and ``columns`` are the eigenvalues and eigenvectors of Y."""
+    """Solve ∇²g[solution] = right_side. ``logs`` and ``columns`` are the eigenvalues and eigenvectors of Y."""
     _, stiffness, sums, space = local
     scratch, differences, rows, residual, direction, image = space[0], space[1], space[2], space[3], space[4], space[5]
     dim, counts = len(logs), plan.counts
@@ -150,7 +150,7 @@ def _solve_hessian(
 
 @helper
 def _combine(weight: float, first: Array, second: Array, out: Array) -> None:
-    """out = weight·first + second."""
+    """Set out = weight·first + second."""
     for i in range(len(out)):
         for j in range(len(out)):
             out[i, j] = weight * first[i, j] + second[i, j]
@@ -208,7 +208,10 @@ def _minimise(x: Array, plan: Plan, local: _Local, point: Array, logs: Array, co
 
 @kernel
 def forward(x: Array, factor: Array, saved: Any, free: Array, plan: Plan) -> None:
-    """Where a solve fails, the factor is not set, and ``free`` has the correlations to fall back on."""
+    """Map a batch of x to factors.
+
+    Where a solve fails, the factor is not set, and ``free`` has fallback correlations.
+    """
     dim, m, (point, solved, logs, columns) = factor.shape[1], x.shape[1], saved
     local = _new_local(dim, m)
     matrix = local.scratch[0]

@@ -32,7 +32,7 @@ def _inner(first: Tensor, second: Tensor) -> Tensor:
 
 
 def minimise(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Y for each target T, and whether it converged. If not, Y is the best point found."""
+    """Return Y for each target T, and whether it converged. If not, Y is the best point found."""
     result = plan.centre_log.repeat(len(target), 1, 1)
     converged = torch.zeros(len(target), dtype=torch.bool, device=target.device)
     if target.is_meta:
@@ -77,7 +77,7 @@ def minimise(plan: EntropicPlan, target: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _objective(plan: EntropicPlan, point: Tensor, logs: Tensor, box_logit: Tensor) -> tuple[Tensor, Tensor]:
-    """g, and how much of it may be rounding."""
+    """Return g, and how much of its value may be rounding error."""
     tensors = plan.tensors
     softplus = -torch.nn.functional.logsigmoid(-box_logit)
     convex = logs.exp().sum(-1) + 2 * (tensors.counts * tensors.width / plan.scale * softplus).sum(-1)
@@ -87,7 +87,10 @@ def _objective(plan: EntropicPlan, point: Tensor, logs: Tensor, box_logit: Tenso
 
 
 def solve_hessian(plan: EntropicPlan, spectrum: Any, box_logit: Tensor, right_side: Tensor, accuracy: Any) -> Tensor:
-    """The D with ∇²g[D] = ``right_side``. It works in the eigenbasis of Y, where the first term of ∇²g is diagonal."""
+    """Return the D with ∇²g[D] = ``right_side``.
+
+    It works in the eigenbasis of Y, where the first term of ∇²g is diagonal.
+    """
     tensors, (logs, vectors) = plan.tensors, spectrum
     differences = exp_differences(logs)
     stiffness = plan.slope(box_logit) * plan.scale
@@ -118,7 +121,10 @@ def solve_hessian(plan: EntropicPlan, spectrum: Any, box_logit: Tensor, right_si
 
 
 def _exact_inverse(plan: EntropicPlan, vectors: Tensor, differences: Tensor, stiffness: Tensor) -> Callable[..., Any]:
-    """Woodbury's formula, since the second term of ∇²g has rank m. It is for few correlations in a large matrix."""
+    """Invert ∇²g by Woodbury's formula, as its second term has rank m.
+
+    This suits few correlations in a large matrix.
+    """
     tensors = plan.tensors
     # Below the floor the formula would lose all its digits, and a preconditioner need not be exact.
     root = differences.clamp(min=tensors.floor).sqrt()

@@ -38,7 +38,7 @@ class EntropicPlan(Constants):
         self.structure, self.tensors = structure, tensors_of(structure)
         self.scale = self.tensor(scale)
         self.centre_log = self.tensor((logarithm + logarithm.T) / 2)
-        #: T(c0).
+        #: The offset is T(c0).
         self.offset = self.tensor(box_logit + scale * structure.mean(logarithm))
         #: Past this, T names a correlation on its bound or a matrix below the floor, so nothing changes.
         self.max_target = self.tensor(40 + 20 * scale)
@@ -50,19 +50,19 @@ class EntropicPlan(Constants):
         self.least_eigenvalue = structure.eigenvalue_floor / 4
 
     def target(self, x: Tensor) -> Tensor:
-        """T(c) = x + T(c0)."""
+        """Return T(c) = x + T(c0)."""
         return (x + self.offset).clamp(-self.max_target, self.max_target)
 
     def box_logit(self, target: Tensor, logarithm: Tensor) -> Tensor:
-        """z = T − s·mean(Y)."""
+        """Return z = T − s·mean(Y)."""
         return target - self.scale * self.tensors.mean(logarithm)
 
     def correlations(self, box_logit: Tensor) -> Tensor:
-        """c = a + w·σ(z)."""
+        """Return c = a + w·σ(z)."""
         return self.tensors.lower + self.tensors.width * box_logit.sigmoid()
 
     def slope(self, box_logit: Tensor) -> Tensor:
-        """d = w·σ(z)·σ(−z)."""
+        """Return d = w·σ(z)·σ(−z)."""
         return self.tensors.width * box_logit.sigmoid() * (-box_logit).sigmoid()
 
     def pull_inside(self, correlations: Tensor) -> Tensor:

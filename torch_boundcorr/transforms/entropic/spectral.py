@@ -35,31 +35,32 @@ _QUADRATURE = _Quadrature()
 
 
 def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
-    """V diag(values) Vᵀ."""
+    """Return V diag(values) Vᵀ."""
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
 def _scale_in_basis(matrix: Tensor, weights: Tensor, vectors: Tensor) -> Tensor:
-    """V ((Vᵀ M V) ∘ weights) Vᵀ: a matrix function's derivative along M, given its divided differences."""
+    """Return V ((Vᵀ M V) ∘ weights) Vᵀ, which is a matrix function's derivative along M, given its divided differences.
+    """
     return vectors @ ((vectors.mT @ matrix @ vectors) * weights) @ vectors.mT
 
 
 def exp_differences(values: Tensor) -> Tensor:
-    """(e^a − e^b)/(a − b) for each pair of values. The reciprocals are those of log, at e^a and e^b."""
+    """Return (e^a − e^b)/(a − b) for each pair of values. Their reciprocals are the divided differences of log."""
     a, b = values[..., :, None], values[..., None, :]
     gap = (a - b).abs().clamp(min=1e-100)
     return a.maximum(b).exp() * -torch.expm1(-gap) / gap
 
 
 def _resolvents(matrix: Tensor) -> Tensor:
-    """(C + t)⁻¹ at each node t, along a new third axis from the end."""
+    """Return (C + t)⁻¹ at each node t, along a new third axis from the end."""
     identity = torch.eye(matrix.size(-1), dtype=matrix.dtype, device=matrix.device)
     nodes = _QUADRATURE.on(matrix.device).nodes
     return torch.linalg.inv_ex(matrix[..., None, :, :] + nodes[:, None, None] * identity).inverse
 
 
 def matrix_log(matrix: Tensor, floor: float) -> Tensor:
-    """log C for symmetric C. If an eigenvalue is below ``floor``, all are raised until it is not."""
+    """Return log C for symmetric C. If an eigenvalue is below ``floor``, all are raised until it is not."""
     return with_fast_path(partial(_log_by_spectrum, floor), partial(_log_by_quadrature, floor), matrix)
 
 
@@ -83,12 +84,12 @@ def _log_by_quadrature(floor: float, matrix: Tensor) -> Tensor:
 
 
 def log_curvature(tensors: StructureTensors, matrix: Tensor) -> Tensor:
-    """The derivative of log at C, between the free correlations: G_kl = n_k·mean_k(Dlog_C[spread(e_l)])."""
+    """Return the derivative of log at C, between the free correlations: G_kl = n_k·mean_k(Dlog_C[spread(e_l)])."""
     return with_fast_path(partial(_curvature_by_spectrum, tensors), partial(_curvature_by_quadrature, tensors), matrix)
 
 
 def _directions(tensors: StructureTensors, start: int, count: int) -> Tensor:
-    """spread(e_k) for ``count`` values of k."""
+    """Return spread(e_k) for ``count`` values of k."""
     which = torch.arange(start, min(start + count, tensors.num_free), device=tensors.slot.device)
     return (tensors.slot.view(tensors.dim, tensors.dim) == which[:, None, None]).to(torch.float64)
 
@@ -111,7 +112,7 @@ def _curvature_by_spectrum(tensors: StructureTensors, matrix: Tensor) -> tuple[T
 
 
 def _curvature_gradient(tensors: StructureTensors, weights: Tensor, eigenvalues: Tensor, vectors: Tensor) -> Tensor:
-    """The gradient in C of Σ_kl A_kl·G_kl, for the symmetric A = ``weights``.
+    """Return the gradient in C of Σ_kl A_kl·G_kl, for the symmetric A = ``weights``.
 
     In the eigenbasis it is Σ_q log[λp, λq, λr]·Σ_k spread(e_k)_pq·spread(A_k)_qr. The second divided difference
     of log is −∫ dt/((λp + t)(λq + t)(λr + t)), which needs no care where eigenvalues repeat.
@@ -135,27 +136,27 @@ def _curvature_gradient(tensors: StructureTensors, weights: Tensor, eigenvalues:
 
 
 def _curvature_by_quadrature(tensors: StructureTensors, matrix: Tensor) -> Tensor:
-    """Dlog_C[E] = ∫ (C + t)⁻¹ E (C + t)⁻¹ dt."""
+    """Compute `log_curvature` by quadrature of Dlog_C[E] = ∫ (C + t)⁻¹ E (C + t)⁻¹ dt."""
     inverses = _resolvents(matrix)
     weighted = inverses * _QUADRATURE.on(matrix.device).weights[:, None, None]
-    if tensors.num_free * inverses.size(-3) < tensors.dim**2:  # few directions: follow each through the integral
+    if tensors.num_free * inverses.size(-3) < tensors.dim**2:  # with few directions, follow each through the integral
         directions = _directions(tensors, 0, tensors.num_free)[:, None]
         images = (weighted[..., None, :, :, :] @ directions @ inverses[..., None, :, :, :]).sum(-3)
-    else:  # many: integrate the operator itself
+    else:  # with many directions, integrate the operator itself
         operator = torch.einsum("...tik,...tjl->...ijkl", weighted, inverses)
         images = (tensors.mean(operator + operator.mT) * tensors.counts).movedim(-1, -3)
     return tensors.counts * tensors.mean(images)
 
 
 def log_determinant(matrix: Tensor, scale: Tensor, ridge: Tensor) -> Tensor:
-    """log det(diag(ridge) + diag(scale)·matrix·diag(scale)), or +inf where that is not positive definite."""
+    """Return log det(diag(ridge) + diag(scale)·matrix·diag(scale)), or +inf where that is not positive definite."""
 
     def factorise(matrix: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         factor, failure = torch.linalg.cholesky_ex(matrix * scale[..., None] * scale[..., None, :] + ridge.diag())
         return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(failure != 0, torch.inf), factor
 
     def with_pullback(matrix: Tensor, scale: Tensor) -> tuple[Tensor, Pullback]:
-        """Autograd's way back through a Cholesky factor costs several times as much as an inverse."""
+        """Return the log-determinant and its pullback, which by an inverse costs a fraction of autograd's."""
         value, factor = factorise(matrix, scale)
 
         def pullback(grad: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,10 @@ __all__ = ["map_steps"]
 
 
 def map_steps(plan: EntropicPlan, has_log_det: bool = True) -> Steps:
-    """The log-det is most of the cost. Without it, the steps give 0 in its place."""
+    """Bind the map's routines.
+
+    The log-det is most of their cost, so without ``has_log_det`` they give 0 in its place.
+    """
     arrays, dim, m = plan_arrays(Plan, plan), plan.structure.dim, plan.structure.num_free
     return Steps(Step(_forward, (arrays, has_log_det)), Step(_backward, arrays), _tape_size.py_func(dim, m))
 

@@ -23,7 +23,7 @@ _CHUNK_CELLS = 2**22
 
 
 def log_volume(plan: EntropicPlan, x: Tensor, matrix: Tensor) -> Tensor:
-    """It is −inf where C is below the eigenvalue floor, or is not the image of x."""
+    """Return log|det ∂c/∂x|. It is −inf where C is below the eigenvalue floor, or is not the image of x."""
     return with_fast_path(partial(_in_chunks, plan), partial(_log_volume, plan), x, matrix)
 
 

@@ -42,14 +42,14 @@ def log_det(plan: EntropicPlan, x: Tensor, y: Tensor) -> Result:
 
 
 class _Spectrum(NamedTuple):
-    #: z.
+    #: The logit z of each correlation's place within its bounds.
     box_logit: Array
-    #: Those of C, and its eigenvectors as rows.
+    #: The eigenvalues of C. The next field has its eigenvectors as rows.
     eigenvalues: Array
     rows: Array
-    #: R.
+    #: The divided differences R.
     differences: Array
-    #: spread(√d).
+    #: The matrix spread(√d).
     root: Array
 
 
@@ -57,7 +57,10 @@ class _Spectrum(NamedTuple):
 def log_dets(
     x: Array, factor: Array, value: Array, x_grad: Array, factor_grad: Array, plan: Plan, wants_gradient: bool
 ) -> None:
-    """The gradients must come as zeros. They stay so where the value is not finite."""
+    """Fill in each log-det and its gradients.
+
+    The gradients must come as zeros, and stay so where a value is not finite.
+    """
     dim, m = factor.shape[1], x.shape[1]
     num_pairs, squares = dim * (dim + 1) // 2, np.empty((3, dim, dim))
     spectrum = _Spectrum(np.empty(m), np.empty(dim), squares[0], squares[1], squares[2])
@@ -86,7 +89,9 @@ def log_dets(
 
 @inlined
 def _contract(inverse: Array, spectrum: _Spectrum, slot: Array) -> Array:
-    """S[q] = P[q] P[q]ᵀ, where P[q,i,:] = Σ_j √d[(ij)]·V[j,q]·Z[(ij),:]. The lower triangle of ``inverse`` is Zᵀ.
+    """Return S[q] = P[q] P[q]ᵀ, where P[q,i,:] = Σ_j √d[(ij)]·V[j,q]·Z[(ij),:].
+
+    The lower triangle of ``inverse`` is Zᵀ.
 
     Going through Z takes much less work than forming M⁻¹ = Z Zᵀ would.
     """
@@ -196,7 +201,7 @@ def _assemble(pairs: Array, root: Array, out: Array, plan: Plan) -> None:
 
 @inlined
 def _second_difference(values: Array, differences: Array, p: int, q: int, r: int) -> float:
-    """log[λp, λq, λr]. It divides by the widest gap, or takes log'' at the mean if that gap is tiny."""
+    """Return log[λp, λq, λr]. It divides by the widest gap, or takes log'' at the mean if that gap is tiny."""
     low, high = (p, r) if values[p] < values[r] else (r, p)
     middle = q
     if values[q] < values[low]:
@@ -219,7 +224,7 @@ def _finish(
     columns, log_grad, diagonal = np.empty((dim, dim)), np.empty(m), np.zeros(m)
     for n in range(m):
         for k in range(n + 1):
-            diagonal[k] += inverse[n, k] * inverse[n, k]  # that of M⁻¹
+            diagonal[k] += inverse[n, k] * inverse[n, k]  # the diagonal of M⁻¹
     for k in range(m):
         x_grad[k] = -diagonal[k] * plan.counts[k] / plan.scale[k] * math.tanh(box_logit[k] / 2.0)
         log_grad[k] = -plan.scale[k] * x_grad[k] / (2.0 * plan.counts[k])

@@ -78,7 +78,7 @@ class GuardedCorrCholeskyTransform(CorrCholeskyMap):
 
 
 def _correlations(x: Tensor, plan: GuardedPlan) -> tuple[Tensor, Tensor]:
-    """The free correlations after both stages, and their log-det."""
+    """Return the free correlations after both stages, and their log-det."""
     centre, inner = plan.tensors.centre, 1 - plan.shell
     z = plan.offset + plan.gain * x
     c, log_det = into_box(z.clamp(-plan.max_input, plan.max_input), plan)
@@ -95,6 +95,6 @@ def _correlations(x: Tensor, plan: GuardedPlan) -> tuple[Tensor, Tensor]:
 
 
 def _stiffness(g: Tensor, h: Tensor, plan: GuardedPlan) -> Tensor:
-    """β. It is constant along a ray, and takes the ray's part of the box onto its part of the set."""
+    """Return β, which is constant along a ray, and takes the ray's part of the box onto its part of the set."""
     span = ((g / h.clamp(min=1e-20) - (1 - plan.shell)) / plan.shell).clamp(plan.min_span, plan.max_span)
     return 1 / span.clamp(max=1) - 1 / span.log1p()

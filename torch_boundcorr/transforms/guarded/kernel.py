@@ -28,7 +28,8 @@ def factor_and_log_det(plan: GuardedPlan, x: Tensor) -> Result:
     arrays, dim, points = plan_arrays(Plan, plan), plan.structure.dim, to_batch(x, x.shape[-1])
     (size, m), work = points.shape, dim**3 + 50 * dim**2
     log_det, factor = np.empty(size), np.empty((size, dim, dim))
-    # The factor, the shadow and its rows' lengths; the walk's derivatives; u; g, which is 0 outside the shell; v.
+    # The tape holds the factor, the shadow, its rows' lengths, the walk's derivatives, u, g (0 outside the shell) and
+    # v.
     tape = np.empty((size, 3, dim, dim)), np.empty((size, m, NUM_SLOPES))
     saved = *tape, np.empty((size, m)), np.empty(size), np.empty((size, dim))
     run(forward, work, (points, factor, log_det, saved), arrays)
@@ -42,7 +43,7 @@ def factor_and_log_det(plan: GuardedPlan, x: Tensor) -> Result:
 
 @helper
 def _guard(g: float, h: float, m: int, plan: Plan) -> tuple[float, float, float, float, float, float]:
-    """The factor on u and the log-det in the shell, each followed by its derivatives in g and h."""
+    """Return the factor on u and the log-det in the shell, each followed by its derivatives in g and h."""
     shell, inner = plan.shell, 1.0 - plan.shell
     span = min(max((g / h - inner) / shell, plan.min_span), plan.max_span)
     beta = 1.0 / min(span, 1.0) - 1.0 / math.log1p(span)
@@ -80,7 +81,7 @@ def forward(x: Array, out: Array, log_det: Array, saved: Any, plan: Plan) -> Non
             u[b, k] = c[k] - centre[k]
             lowered[k] = c[k] - plan.shell * centre[k]
         spread(lowered, plan.slot, plan.base, 1.0 - plan.shell, factor)
-        if not cholesky(factor, 0.0, factor):  # of C(c) − ε·C0
+        if not cholesky(factor, 0.0, factor):  # the Cholesky factor of C(c) − ε·C0
             gauge = cone_gauge(u[b], plan, factor, scratch, rows, normal[b])
             if gauge > 1.0 - plan.shell:
                 g[b] = gauge

@@ -1,4 +1,4 @@
-"""The order and the constants of the guarded map's walk. Like those of `plan`, they are part of the stored format."""
+"""The order and the constants of the guarded map's walk. They are part of the stored format, as `plan`'s are."""
 
 import math
 
@@ -27,13 +27,13 @@ class Column(Constants):
         self.known = self.tensor(structure.base[j + 1 :, j])
         #: Each entry's place in a list of a zero, the ties decided so far, and what this column decides.
         self.source = self.tensor(place[slot])
-        #: Where the shadow is zero whatever the input.
+        #: A mask of the entries at which the shadow is zero, whatever the input.
         self.is_zero, self.has_zeros = self.tensor(is_zero), bool(is_zero.any())
         self.new_ties = self.tensor(np.flatnonzero(structure.counts[decided] > 1))
 
 
 class WalkPlan(Gauges):
-    """Symbols follow `GuardedCorrCholeskyTransform`.
+    """The constants of the guarded map's first stage. The symbols are those of `GuardedCorrCholeskyTransform`.
 
     The walk meets the entries column by column, and decides a free correlation at the first of its entries.
     """
@@ -56,9 +56,9 @@ class WalkPlan(Gauges):
 
     def __init__(self, structure: Structure) -> None:
         super().__init__(structure, _UNBOUNDED)
-        #: ε. A thin structure needs a thicker shell, to stay clear of ``max_gauge``.
+        #: The shell's thickness ε. A thin structure needs a thicker shell, to stay clear of ``max_gauge``.
         self.shell = max(1e-6, 100 * (1 - self.max_gauge))
-        #: τ. Soft bounds suit priors, and hard ones suit the informed posteriors of a large dim.
+        #: The bounds' softness τ. Soft bounds suit priors, and hard ones suit the informed posteriors of a large dim.
         self.softness = min(0.2, max(0.05, 1.5 / structure.dim))
         self._order_the_walk()
 

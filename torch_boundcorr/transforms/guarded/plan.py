@@ -17,7 +17,7 @@ _MAX_HALVINGS = 60
 
 
 class GuardedPlan(WalkPlan):
-    """Symbols follow `GuardedCorrCholeskyTransform`."""
+    """The constants of both stages. The symbols are those of `GuardedCorrCholeskyTransform`."""
 
     def __init__(self, structure: Structure) -> None:
         super().__init__(structure)
@@ -43,7 +43,10 @@ class GuardedPlan(WalkPlan):
 
 
 def _probes(size: int) -> Array:
-    """Eight patterns of signs and their opposites. They come from a hash (SplitMix64), which no upgrade can change."""
+    """Return eight patterns of signs and their opposites.
+
+    They come from a hash (SplitMix64), which no upgrade can change.
+    """
     bits = np.arange(1, size + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)

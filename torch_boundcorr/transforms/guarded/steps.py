@@ -22,7 +22,7 @@ def map_steps(plan: GuardedPlan) -> Steps:
 
 @helper
 def _saved(tape: Any, count: int, dim: int, m: int) -> Any:
-    """What `forward` keeps for `backward`, laid out along the tape."""
+    """Return views of the tape, one for each array that `forward` keeps for `backward`."""
     squares, tape = carray(tape, (count, 3, dim, dim)), advanced(tape, count * 3 * dim * dim)
     slopes, tape = carray(tape, (count, m, NUM_SLOPES)), advanced(tape, count * m * NUM_SLOPES)
     u, tape = carray(tape, (count, m)), advanced(tape, count * m)

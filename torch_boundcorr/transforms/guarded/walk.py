@@ -18,7 +18,7 @@ class _Shadow:
         self.rows = like.new_zeros(like.shape[:-1] + (plan.structure.dim, 0))
 
     def open_column(self) -> tuple[Tensor, Tensor]:
-        """``implied`` and ``reach`` for the entries below the next diagonal cell."""
+        """Return ``implied`` and ``reach`` for the entries below the next diagonal cell."""
         self.reach = self.rest[..., 1:] * self.rest[..., :1] + self.plan.min_reach
         self.implied = (self.rows[..., 1:, :] @ self.rows[..., :1, :].mT)[..., 0]
         return self.implied, self.reach
@@ -33,7 +33,7 @@ class _Shadow:
 
 
 def into_box(z: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
-    """c, and log|det ∂c/∂z|."""
+    """Return c, and log|det ∂c/∂z|."""
     sizes = [column.num_decided for column in plan.columns]
     inputs = (z, plan.lower, plan.upper, plan.least_radius)
     by_column = zip(plan.columns, *(values[..., plan.order].split(sizes, -1) for values in inputs), strict=True)
@@ -60,7 +60,7 @@ def into_box(z: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
 
 
 def shadow_of(c: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
-    """``implied`` and ``reach`` where each free correlation is decided. They depend on c alone."""
+    """Return ``implied`` and ``reach`` where each free correlation is decided. They depend on c alone."""
     matrix, shadow, walked = plan.tensors.matrix(c), _Shadow(c, plan), []
     for j, column in enumerate(plan.columns):
         walked.append([values[..., column.rows] for values in shadow.open_column()])
@@ -70,7 +70,10 @@ def shadow_of(c: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
 
 
 def from_box(c: Tensor, plan: WalkPlan, resolution: float) -> Tensor:
-    """z. A correlation within ``resolution`` of a bound, as a share of its range, stays off it."""
+    """Invert `into_box`.
+
+    A correlation within ``resolution`` of a bound, as a share of its range, is kept that far away.
+    """
     implied, reach = shadow_of(c, plan)
     radius = reach.hypot(plan.least_radius)
     low, w, high = (_unbend((value - implied) / radius, plan) for value in (plan.lower, c, plan.upper))
@@ -80,12 +83,15 @@ def from_box(c: Tensor, plan: WalkPlan, resolution: float) -> Tensor:
 
 
 def _rise(u: Tensor) -> Tensor:
-    """1 − exp(−u)."""
+    """Return 1 − exp(−u)."""
     return -(-u).expm1()
 
 
 def _clip(z: Tensor, low: Tensor, high: Tensor, softness: float) -> Tensor:
-    """w. Measuring from the nearest point of [low, high] keeps a large z from cancelling."""
+    """Return w, which is z softly clipped to [low, high].
+
+    It is measured from that range, so a large z does not cancel.
+    """
     is_low, is_high = z < low, z > high
     nearest = torch.where(is_low, low, torch.where(is_high, high, z))
     to_low, to_high = torch.where(is_low, low - z, z - low), torch.where(is_high, z - high, high - z)
@@ -93,7 +99,7 @@ def _clip(z: Tensor, low: Tensor, high: Tensor, softness: float) -> Tensor:
 
 
 def _bend(w: Tensor, plan: WalkPlan) -> tuple[Tensor, Tensor]:
-    """bend(w) and its slope: tanh up to the knee, and its tangent beyond."""
+    """Return bend(w) and its slope: tanh up to the knee, and its tangent beyond."""
     inner = w.clamp(-plan.knee_input, plan.knee_input)
     squashed = inner.tanh()
     slope = 1 - squashed.square()

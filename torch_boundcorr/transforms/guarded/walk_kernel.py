@@ -15,18 +15,18 @@ __all__ = ["NUM_SLOPES", "walk", "walk_back"]
 
 #: The walk records the derivatives of each c, and then of its log slope, in implied, reach and x.
 NUM_SLOPES = 6
-# The entries that one column decides are worked out side by side, on a sheet with a line for each quantity.
+# The entries that one column decides are worked out side by side, in a table (the sheet) with a row for each quantity.
 _LINE, _NUM_LINES = MAX_DIM + 4, 11 + NUM_SLOPES
 _X, _IMPLIED, _REACH, _LOWER, _UPPER, _GAIN, _OFFSET, _LEAST_RADIUS = range(0, 8 * _LINE, _LINE)
-# From those follow c, its slope in x as factor·exp(exponent), and the derivatives.
+# The later rows hold c, its slope in x as factor·exp(exponent), and the derivatives.
 _C, _FACTOR, _EXPONENT, _SLOPES = range(8 * _LINE, 12 * _LINE, _LINE)
-# So many entries fill a vector register.
+# This many entries fill a vector register.
 _LANES = 4
 
 
 @merged
 def _wall(distance: float) -> tuple[float, float, float]:
-    """For the distance d inside a bound, in units of τ: softplus(−|d|), σ(|d|) and σ(−d)."""
+    """Return softplus(−|d|), σ(|d|) and σ(−d), where d is the distance inside a bound in units of τ."""
     decay = exp(-abs(distance)) if distance <= 40.0 else 0.0
     larger = 1.0 / (1.0 + decay)
     return log(1.0 + decay), larger, decay * larger if distance > 0.0 else larger
@@ -34,7 +34,7 @@ def _wall(distance: float) -> tuple[float, float, float]:
 
 @merged
 def _unbend(share: float, knee: float, knee_input: float) -> tuple[float, float]:
-    """bend⁻¹, and its slope."""
+    """Return bend⁻¹, and its slope."""
     inner = min(abs(share), knee)
     slope = 1.0 / (1.0 - inner * inner)
     size = (
@@ -45,7 +45,7 @@ def _unbend(share: float, knee: float, knee_input: float) -> tuple[float, float]
 
 @merged
 def _rise(width: float) -> float:
-    """1 − exp(−width), which keeps its digits for a small width."""
+    """Return 1 − exp(−width), which keeps its digits for a small width."""
     series = width * (1.0 - width * (1 / 2 - width * (1 / 6 - width * (1 / 24 - width * (1 / 120)))))
     return series if width < 4e-3 else 1.0 - exp(-width)
 

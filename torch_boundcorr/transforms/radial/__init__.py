@@ -74,7 +74,7 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
         return log_det.masked_fill(pull * g > plan.max_gauge, -math.inf)
 
     def _into_box(self, x: Tensor) -> Tensor:
-        """u, in a form that is exactly 0 at x = 0."""
+        """Return u, in a form that is exactly 0 at x = 0."""
         plan = self._plan.on(x.device)
         x = x.clamp(-plan.max_input, plan.max_input)
         return x.expm1() / (x.exp() / plan.room_above + 1 / plan.room_below)
@@ -88,6 +88,6 @@ class RadialCorrCholeskyTransform(CorrCholeskyMap):
 
 
 def _squash_ratio(t: Tensor) -> Tensor:
-    """φ(t)/t."""
+    """Return φ(t)/t."""
     t = t.clamp(min=0.5)
     return (1 - 0.25 / t) / t

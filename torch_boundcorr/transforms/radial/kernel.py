@@ -38,13 +38,13 @@ def _map(plan: RadialPlan, x: Tensor, is_factorised: bool) -> Result:
 
 @helper
 def _squash_ratio(t: float) -> tuple[float, float]:
-    """φ(t)/t, and the derivative of its logarithm."""
+    """Return φ(t)/t, and the derivative of its logarithm."""
     return ((1.0 - 0.25 / t) / t, (0.5 - t) / (t * (t - 0.25))) if t > 0.5 else (1.0, 0.0)
 
 
 @helper
 def _pull(g: float, h: float, plan: Plan) -> tuple[float, float, float]:
-    """The factor on u, and its derivatives in g and h."""
+    """Return the factor on u, and its derivatives in g and h."""
     if h < plan.min_gauge:
         return 1.0, 0.0, 0.0
     kappa = g / h

@@ -6,7 +6,7 @@ __all__ = ["RadialPlan"]
 
 
 class RadialPlan(Gauges):
-    """Symbols follow `RadialCorrCholeskyTransform`."""
+    """The radial map's constants. The symbols are those of `RadialCorrCholeskyTransform`."""
 
     #: Beyond this, σ(x + offset) is 0 or 1 in float64.
     max_input = 80.0

@@ -141,12 +141,12 @@ def _walk_columns(x: Tensor, entries: Tensor, plan: SequentialPlan) -> tuple[Ten
 
 
 def _remaining_squares(factor: Tensor, plan: SequentialPlan) -> Tensor:
-    """‖L[i,j:]‖², summed from the right: 1 − cumsum would cancel to nothing in a long row."""
+    """Return ‖L[i,j:]‖², summed from the right: 1 − cumsum would cancel to nothing in a long row."""
     return factor.square().flip(-1).cumsum(-1).flip(-1).clamp(min=plan.min_length**2)
 
 
 def _ranges(factor: Tensor, squares: Tensor, plan: SequentialPlan) -> tuple[Tensor, Tensor, Tensor]:
-    """Each free correlation's (low, high), measured from ``implied``, and ``reach``, where it is decided."""
+    """Return each free correlation's (low, high), measured from ``implied``, and ``reach``, where it is decided."""
     strict = factor.tril(-1)
     implied = (strict @ strict.mT).flatten(-2)
     lengths = squares.sqrt()

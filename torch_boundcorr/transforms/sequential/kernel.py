@@ -29,7 +29,7 @@ def factor_and_log_det(plan: SequentialPlan, x: Tensor) -> Result:
 
 
 class _Tape(NamedTuple):
-    """What the adjoint needs from the walk."""
+    """The values from the forward walk that the adjoint needs."""
 
     #: By cell: the factor, the rest of the row's length before it, and the range of its share.
     factor: Array
@@ -87,7 +87,7 @@ def forward(x: Array, factor: Array, log_det: Array, plan: Plan) -> None:
 
 @kernel
 def backward(x: Array, factor_grad: Array, log_det_grad: Array, x_grad: Array, plan: Plan) -> None:
-    """It walks again, so that a large batch needs no tape for each of its elements."""
+    """Fill in x's gradient. This repeats the forward walk, so that a large batch needs no tape for each element."""
     dim, m = factor_grad.shape[1], x.shape[1]
     tape = tape_in(np.empty(tape_size(dim, m)), dim, m)
     for b in range(len(x)):
@@ -116,7 +116,7 @@ def record(x: Array, plan: Plan, tape: _Tape) -> float:
 
 @helper
 def replay(x: Array, plan: Plan, tape: _Tape, factor_grad: Array, log_det_grad: float, x_grad: Array) -> None:
-    """The adjoint of `record`. ``x_grad`` must come as zeros, and ``factor_grad`` is overwritten."""
+    """Apply the adjoint of `record`. ``x_grad`` must come as zeros, and ``factor_grad`` is overwritten."""
     if not tape.is_alive[0]:
         return
     rise, fall = tape.rise, tape.fall
@@ -147,7 +147,7 @@ def _squash(x: Array, max_input: float, tape: _Tape) -> float:
 
 @helper
 def _shrink(low: float, high: float, rise: float, fall: float) -> float:
-    """√(1 − p²) for the share p, with neither 1 + p nor 1 − p cancelling."""
+    """Return √(1 − p²) for the share p, with neither 1 + p nor 1 − p cancelling."""
     return math.sqrt((1.0 + low + (high - low) * rise) * (1.0 - high + (high - low) * fall))
 
 
@@ -204,7 +204,7 @@ def _walk(plan: Plan, tape: _Tape) -> tuple[bool, float]:
 
 @inlined
 def _fill_free_columns(plan: Plan, tape: _Tape) -> float:
-    """The later columns need nothing of other rows, as each share is tanh(x/2). Return their log-det."""
+    """Fill the columns after the last restricted one, where each share is tanh(x/2). Return their log-det."""
     slot, first = plan.slot, np.uint64(plan.num_columns)
     factor, lengths, rise, fall, shrink = tape.factor, tape.length, tape.rise, tape.fall, tape.free_shrink
     log_det, product = 0.0, 1.0
@@ -227,7 +227,7 @@ def _fill_free_columns(plan: Plan, tape: _Tape) -> float:
 
 @inlined
 def _free_columns_back(plan: Plan, tape: _Tape, grad: Array, weight: float, length_grad: Array, x_grad: Array) -> None:
-    """Fill in their part of ``x_grad``, and the gradient of the length with which each row enters them."""
+    """Fill in the free columns' part of ``x_grad``, and the gradient of the length with which each row enters them."""
     slot, first = plan.slot, plan.num_columns
     factor, length, rise, fall = tape.factor, tape.length, tape.rise, tape.fall
     for i in range(first, len(factor)):
