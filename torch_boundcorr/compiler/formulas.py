@@ -111,7 +111,7 @@ def _normal_cdf(x: Number) -> Number:
 
 
 def _remainder(x: Number, y: Number) -> Number:
-    """The result has the sign of y, where C's has that of x."""
+    """Return the remainder with the sign of y, as torch does. C's has the sign of x."""
     rest = x.call("fmod", y)
     return ((rest != 0) & ((rest < 0) != (y < 0))).choose(rest + y, rest)
 
@@ -125,7 +125,10 @@ def _times_log(x: Number, y: Number, log_y: Number) -> Number:
 
 
 def _lgamma(x: Number) -> Number:
-    """C's ``lgamma`` writes to a global that the chains would contend for. SciPy's overflows at subnormal numbers."""
+    """Return log Γ(x) by SciPy, mended at subnormal numbers.
+
+    C's writes to a global that the chains would contend for.
+    """
     is_subnormal = abs(x) < _LEAST_NORMAL
     value = _gammaln(is_subnormal.choose(x * 2.0**64, x)) + is_subnormal.choose(64 * math.log(2), 0)
     return (x == -math.inf).choose(math.inf, value)
@@ -142,7 +145,7 @@ def _symbol_from_scipy(name: str) -> str:
 
 
 def _from_scipy(name: str) -> Formula:
-    """SciPy's compiled functions take a second argument, which is of no use here."""
+    """Return the formula that calls one of SciPy's compiled functions, whose second argument is of no use here."""
     return lambda x: x.call(_symbol_from_scipy(name), INT32(0))
 
 
@@ -163,7 +166,7 @@ PREDICATES: dict[str, Formula] = {
     "isposinf": lambda x: x == math.inf,
     "isneginf": lambda x: x == -math.inf,
 }
-#: By the name of torch's operation. A formula takes that operation's positional arguments.
+#: The formulas, by the name of torch's operation. Each takes that operation's positional arguments.
 FORMULAS: dict[str, Formula] = {
     **PREDICATES,
     **{name: _from_c(name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "hypot", "fmod")},

@@ -74,7 +74,7 @@ class _Lowering:
         return wanted._replace(value=flat.value, offset=flat.offset + place.offset)
 
     def _constant(self, buffer: Buffer, wanted: View) -> View:
-        """A constant is laid out once, whichever order of its axes is read."""
+        """Return a constant's view. It is laid out once, whichever order of its axes is read."""
         order = sorted(range(wanted.rank), key=wanted.strides.__getitem__, reverse=True)
         axes = [axis for axis in order if wanted.strides[axis]]
         shape = tuple(wanted.shape[axis] for axis in axes)
@@ -140,13 +140,13 @@ class _Lowering:
 
 
 def _in_scratch(flat: View) -> View:
-    """A call of torch finds its inputs in the scratch memory, so a buffer that holds a constant is copied there."""
+    """Copy a constant into the scratch memory, where a call of torch finds its inputs."""
     layout = row_major(flat.shape)
     return contiguous(flat) if flat.value.data is None else computed(layout, copying(flat, layout))
 
 
 def _rule_name(operation: Operation) -> str:
-    """An operation that works in place has the rule of its twin that does not."""
+    """Return the name of an operation's rule. One that works in place has the rule of its twin that does not."""
     name = operation.function.overloadpacket.__name__.removesuffix("_")
     if operation.function.namespace not in ("aten", "torch_boundcorr"):
         return ""

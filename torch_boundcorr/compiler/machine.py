@@ -21,7 +21,7 @@ class MachineCode(NamedTuple):
 
 
 def compile_nests(nests: Iterable[Nest], tick: Callable[..., Any]) -> dict[Nest, MachineCode]:
-    """Short nests skip LLVM's optimiser, which would take far longer than it could save."""
+    """Compile each nest. Short ones skip LLVM's optimiser, which would take far longer than it could save."""
     distinct = list(dict.fromkeys(nests))
     compiled = {}
     for is_optimised in (False, True):
@@ -61,7 +61,7 @@ def _engine_for(written: Any, is_optimised: bool) -> Any:
 
 
 def _target_machine() -> Any:
-    """Each engine takes over its target machine, so each needs a new one."""
+    """Describe this processor to LLVM. Each engine takes over its target machine, so each needs a new one."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())

@@ -16,7 +16,7 @@ __all__ = ["complete"]
 
 
 def complete(constraint: Any) -> Tensor:
-    """The allowed matrix of largest determinant, which assumes the least beyond the structure.
+    """Return the allowed matrix of largest determinant, which assumes the least beyond the structure.
 
     Where no bound holds it back, each free, untied pair gets a partial correlation of zero.
 

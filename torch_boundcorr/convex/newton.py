@@ -41,7 +41,7 @@ class _Dual:
         self.norm = float(np.linalg.norm(self.gradient))
 
     def newton_step(self, accuracy: float, is_hard: bool) -> tuple[Array, bool]:
-        """The step, and whether conjugate gradients have proved too slow."""
+        """Return the Newton step, and whether conjugate gradients have proved too slow for this problem."""
         structure, vectors, dim = self.problem.structure, self.vectors, len(self.vectors)
         cone_slopes = self.step * self.problem.cone_slopes(self.before, self.after, self.step) + self.damping
         box_slopes = self.step * self.box_slopes

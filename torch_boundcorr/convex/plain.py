@@ -44,7 +44,7 @@ class _Dual:
 
 
 def nearest_plain(target: Array, floor: float, tick: Tick) -> tuple[Array, float]:
-    """The matrix and its residual. ``target`` has a unit diagonal."""
+    """Return the nearest correlation matrix and its residual. ``target`` has a unit diagonal."""
     dual = _Dual(target, np.zeros(len(target)), floor)
     for _ in range(_MAX_STEPS):
         if dual.residual < _TOLERANCE:

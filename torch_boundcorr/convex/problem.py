@@ -22,19 +22,19 @@ Tick = Callable[[], None]
 
 @dataclass
 class Solution:
-    #: X and S, and the multiplier Y of X = S. Y is a slope of F, and −Y is one of H.
+    #: The matrices X and S, and the multiplier Y of X = S. Y is a subgradient of F, and −Y is one of H.
     box: Array
     cone: Array
     multiplier: Array
     #: The step at which step·Y is about as large as X.
     scale: float = 1.0
-    #: How far they are from optimal, on the scale of a correlation.
+    #: The solution's distance from optimality, on the scale of a correlation.
     residual: float = np.inf
 
 
 @dataclass(frozen=True)
 class Problem:
-    """``weight`` is w and ``pull`` is q, for each free correlation, and ``volume`` is μ.
+    """The problem's coefficients. For each free correlation ``weight`` is w and ``pull`` is q, and ``volume`` is μ.
 
     A weight is 0 or at least 1, which puts a residual on the scale of a correlation.
     """
@@ -48,14 +48,17 @@ class Problem:
     face: tuple[Array, int] | None = None
 
     def onto_box(self, point: Array, step: float) -> tuple[Array, Array]:
-        """The X that minimises F(X) + ‖X − point‖²/(2·step), and each correlation's slope in ``point``."""
+        """Return the X that minimises F(X) + ‖X − point‖²/(2·step), and each correlation's slope in ``point``."""
         structure, shrink = self.structure, 1 / (1 + step * self.weight)
         free = (structure.mean(point) + step * self.pull) * shrink
         clipped = free.clip(structure.lower, structure.upper)
         return structure.matrix(clipped), shrink * (clipped == free)
 
     def onto_cone(self, point: Array, step: float) -> tuple[Array, Array, Array, Array]:
-        """The same for H: S, its eigenvectors, and the eigenvalues of ``point`` and of S along them."""
+        """Apply the proximal map of H.
+
+        Return S, its eigenvectors, and the eigenvalues of ``point`` and of S along them.
+        """
         if self.face is None:
             before, vectors = np.linalg.eigh(point)
         else:
@@ -76,7 +79,8 @@ class Problem:
         return cone, vectors, before, after
 
     def cone_slopes(self, before: Array, after: Array, step: float) -> Array:
-        """The derivative of `onto_cone` scales each cell by this, in the basis of its eigenvectors."""
+        """Return the factor by which the derivative of `onto_cone` scales each cell, in the basis of the eigenvectors.
+        """
         is_off, is_above = np.isinf(before), after > self.floor
         before = np.where(is_off, 0.0, before)
         rise, run = np.subtract.outer(after, after), np.subtract.outer(before, before)

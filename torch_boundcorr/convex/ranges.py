@@ -19,7 +19,7 @@ __all__ = ["feasible_range"]
 
 
 def feasible_range(constraint: Any, pairs: Any = None) -> tuple[Tensor, Tensor]:
-    """The least and the greatest value that each correlation takes, or comes as near as one likes to.
+    """Return the least and the greatest value that each correlation takes, or comes as near as one likes to.
 
     The ends hold one correlation at a time: a matrix of all the lower ends need not be allowed.
 

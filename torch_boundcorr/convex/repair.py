@@ -29,7 +29,7 @@ def nearest(
     min_eigenvalue: float = REPAIR_FLOOR,
     keep_diagonal: bool = False,
 ) -> Any:
-    """The allowed C that minimises Σ W_ij·(C_ij − A_ij)², with no eigenvalue below ``min_eigenvalue``.
+    """Return the allowed C that minimises Σ W_ij·(C_ij − A_ij)², with no eigenvalue below ``min_eigenvalue``.
 
     A blank in A has weight 0. Where blanks leave a choice, C has the largest determinant. An allowed matrix comes
     back unchanged. No gradient flows through the result.
@@ -81,7 +81,7 @@ def nearest(
 
 
 def _is_allowed(target: Array, constraint: StructuredConstraint, dtype: torch.dtype, floor: float) -> bool:
-    """Also once it is rounded to ``dtype``."""
+    """Return whether the target already meets the constraint, and still does once it is rounded to ``dtype``."""
     if not is_above(target, max(floor, constraint._structure.eigenvalue_floor)):
         return False
     rounded = torch.from_numpy(target).to(dtype).double()
@@ -90,7 +90,7 @@ def _is_allowed(target: Array, constraint: StructuredConstraint, dtype: torch.dt
 
 
 def _nearest_one(structure: Structure, target: Array, weight: Array, floor: float, tick: Tick) -> tuple[Array, float]:
-    """A matrix that meets the bounds, known values and ties, and its gap."""
+    """Return a matrix that meets the bounds, known values and ties, and its gap."""
     own = weight[structure.free_entries]
     if not structure.num_free:
         return structure.base, 0.0
@@ -104,7 +104,8 @@ def _nearest_one(structure: Structure, target: Array, weight: Array, floor: floa
         solution = solve(problem, start, tick)
         return solution.box, solution.residual
     first = solve(problem, start, tick, TOLERANCE / 100)
-    # Now the blanks go for volume, while a stiff spring holds the rest. They may have no room at all, and under
+    # Now the blanks maximise the determinant, while a stiff penalty holds the rest. They may have no room at all, and
+    # under
     # exact conditions the multiplier would then be infinite.
     spring = _STIFFNESS * ~is_blank
     held = Problem(structure, spring, spring * structure.mean(first.box), floor, volume=1.0, face=_face(first, floor))
@@ -116,7 +117,8 @@ def _nearest_one(structure: Structure, target: Array, weight: Array, floor: floa
 
 
 def _face(solution: Solution, floor: float) -> tuple[Array, int] | None:
-    """Every optimal matrix is at the floor wherever the multiplier is positive, so blanks cannot lift it there."""
+    """Find the directions in which every optimal matrix has its eigenvalue at the floor, so that blanks cannot lift it.
+    """
     values, vectors = np.linalg.eigh(solution.cone - solution.scale * solution.multiplier)
     # The direction of a small multiplier is too uncertain to impose.
     nullity = int((values < floor - 1e8 * max(solution.residual, 1e-12)).sum())

@@ -17,7 +17,7 @@ __all__ = ["as_value", "dtype_for", "in_kind", "least_floor"]
 
 
 def dtype_for(given: Any = None) -> torch.dtype:
-    """The result's dtype. It follows torch's default where the input has none."""
+    """Return the result's dtype. It follows torch's default where the input has none."""
     if isinstance(given, Tensor) and given.is_floating_point():
         return result_dtype(given)
     if isinstance(given, np.ndarray) or library_of(given) or isinstance(given, (str, os.PathLike)):
@@ -27,7 +27,7 @@ def dtype_for(given: Any = None) -> torch.dtype:
 
 
 def least_floor(constraint: StructuredConstraint, dtype: torch.dtype) -> float:
-    """The least eigenvalue that survives rounding. A factor stays valid, but a float32 matrix needs room."""
+    """Return the least eigenvalue that survives rounding. A factor stays valid, but a float32 matrix needs room."""
     if isinstance(constraint, BoundedCorrCholesky) or dtype == torch.float64:
         return constraint._structure.eigenvalue_floor
     return min(constraint.dim * torch.finfo(dtype).eps, centre_eigenvalue(constraint._structure) / 3)
@@ -39,7 +39,7 @@ def as_value(matrices: Array, constraint: StructuredConstraint, dtype: torch.dty
 
 
 def in_kind(value: Tensor, given: Any, names: tuple[str, ...] | None) -> Any:
-    """Lists and dicts give a tensor, and a file gives a pandas frame."""
+    """Return the value in the user's own kind of container. Lists and dicts give a tensor, and a file gives a frame."""
     library = "pandas" if isinstance(given, (str, os.PathLike)) else library_of(given)
     if isinstance(given, Tensor):
         return value.to(given.device)

@@ -31,7 +31,9 @@ def report(task: str, gap: float) -> None:
 
 
 def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
-    """An allowed matrix whose eigenvalues are above ``floor``, and the floor, lowered by rounding if it is just met."""
+    """Return an allowed matrix whose eigenvalues are above ``floor``, and the floor, lowered by rounding if it is just
+    met.
+    """
     centre = structure.matrix(find_centre(structure))
     if (not structure.is_restricted and floor < 0.5) or centre_eigenvalue(structure) > 2 * floor:
         return centre, floor
@@ -52,7 +54,7 @@ def inner_point(structure: Structure, floor: float) -> tuple[Array, float]:
 
 
 def is_above(matrix: Array, floor: float) -> bool:
-    """Whether every eigenvalue is."""
+    """Return whether every eigenvalue of the matrix is above the floor."""
     try:
         np.linalg.cholesky(matrix - floor * np.eye(len(matrix)))
     except np.linalg.LinAlgError:

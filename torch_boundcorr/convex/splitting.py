@@ -51,6 +51,6 @@ def split(problem: Problem, start: Array, tolerance: float, iterations: int, tic
 
 
 def _balanced_step(solution: Solution, step: float) -> float:
-    """The method is quickest when step·Y is about as large as X."""
+    """Choose the step at which step·Y is about as large as X, where the method is quickest."""
     ratio = 0.6 * np.linalg.norm(solution.box) / max(np.linalg.norm(solution.multiplier), 1e-12)
     return float(np.clip(ratio, step / 30, 5))

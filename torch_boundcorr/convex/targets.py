@@ -25,7 +25,7 @@ _WEIGHT = replace(CORRELATION, headings=("weight", "weights", "w", "n"))
 
 
 def _unbatched(argument: str, given: Any) -> tuple[tuple[int, ...], list[Any]]:
-    """The batch's shape, and its tables."""
+    """Return the batch's shape, and its tables."""
     if isinstance(given, torch.Tensor):
         if given.requires_grad and torch.is_grad_enabled():
             warn(f"{argument} requires grad, but no gradient flows through nearest. Detach it to silence this")
@@ -52,7 +52,7 @@ def _require(reader: EntryReader, argument: str, values: Array, is_bad: Array, d
 def read_targets(
     given: Any, constraint: StructuredConstraint | None, is_scaled: bool
 ) -> tuple[EntryReader, Array, Array]:
-    """A reader for the variables, each entry's target, or NaN, and the scales. The batch's axes come first.
+    """Return a reader for the variables, each entry's target, or NaN, and the scales. The batch's axes come first.
 
     If ``is_scaled``, the tables are covariances, and the targets their correlations.
     """
@@ -90,7 +90,10 @@ def read_targets(
 
 
 def _check_ignored(argument: str, reader: EntryReader) -> None:
-    """Zeros on the diagonal are padding if a triangle of zeros goes with them."""
+    """Warn if the diagonal, which is ignored, is not 1.
+
+    Zeros there are padding if a triangle of zeros goes with them.
+    """
     diagonal, numbers = reader.written.diagonal(), np.nan_to_num(reader.written)
     if not (is_off := abs(diagonal - 1) > 1e-5).any():
         return
@@ -105,7 +108,9 @@ def _check_ignored(argument: str, reader: EntryReader) -> None:
 
 
 def read_matrix(argument: str, given: Any) -> tuple[tuple[str, ...] | None, Array, Array]:
-    """The names in one table, its correlations, and the scales by which its diagonal makes it a covariance matrix."""
+    """Return the names in one table, its correlations, and the scales by which its diagonal makes it a covariance
+    matrix.
+    """
     reader, table = read_standalone(argument, given, _TARGET)
     values = _read_targets(argument, table, reader, None)
     scales = _scales(argument, reader)
@@ -114,7 +119,7 @@ def read_matrix(argument: str, given: Any) -> tuple[tuple[str, ...] | None, Arra
 
 
 def _scales(argument: str, reader: EntryReader) -> Array:
-    """The roots of the latest table's diagonal. One of ones and blanks, or of zeros, is that of correlations."""
+    """Return the square roots of the latest table's diagonal, or ones if that holds only ones and blanks, or zeros."""
     diagonal = reader.written.diagonal()
     if np.isin(np.nan_to_num(diagonal, nan=1), 1).all() or not np.nan_to_num(diagonal).any():
         return np.ones(reader.dim)
@@ -126,7 +131,10 @@ def _scales(argument: str, reader: EntryReader) -> Array:
 
 
 def _read_targets(argument: str, table: Any, reader: EntryReader, constraint: StructuredConstraint | None) -> Array:
-    """A Cholesky factor looks like a triangle of correlations, but for its rows of unit length."""
+    """Read one table's targets.
+
+    A Cholesky factor is refused, and is told from a triangle by its rows of unit length.
+    """
     values, cells = reader.values(argument, table, _TARGET), reader.written
     for k in np.flatnonzero(np.isinf(cells.diagonal()))[:1]:
         raise ValueError(f"{argument}: entry ({k}, {k}) is {cells[k, k]}, but must be finite")
@@ -140,7 +148,7 @@ def _read_targets(argument: str, table: Any, reader: EntryReader, constraint: St
 
 
 def read_weights(given: Any, reader: EntryReader, is_blank: Array) -> Array:
-    """Each entry's weight, with the batch's axes first. One that is not stated is 1."""
+    """Return each entry's weight, with the batch's axes first. One that is not stated is 1."""
     if given is None:
         return np.ones(reader.size)
     shape, tables = _unbatched("weights", given)

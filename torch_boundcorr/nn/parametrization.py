@@ -17,7 +17,7 @@ _this_thread = threading.local()
 
 
 class CorrCholeskyParametrization(MappedModule):
-    """For ``torch.nn.utils.parametrize``: keeps a parameter a Cholesky factor that meets ``constraint``.
+    """A parametrization that keeps a module's parameter a Cholesky factor that meets ``constraint``.
 
     The parameter must meet the constraint when it is registered, and so must any value assigned later.
     One on the boundary is moved a little inside, with a warning, so that it can train.
@@ -63,7 +63,8 @@ def _watch_registrations() -> None:
 
 
 def _on_registration(parent: torch.nn.Module, name: str, child: Any) -> None:
-    """``register_parametrization`` puts the parametrization in a list, and next gives the owner its dict of lists."""
+    """Give the owner of a parametrization its check. torch first puts that in a list, and then gives the list an owner.
+    """
     is_ours = isinstance(child, CorrCholeskyParametrization)
     is_owner = name == "parametrizations" and getattr(_this_thread, "follows_ours", False)
     if is_ours or is_owner:
@@ -72,7 +73,10 @@ def _on_registration(parent: torch.nn.Module, name: str, child: Any) -> None:
 
 
 def _refuse_foreign_state(owner: torch.nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """A module that is pickled after its parametrization was removed still names this function."""
+    """Check a state dict before the owner loads it.
+
+    Pickles name this function, even after the parametrization is removed.
+    """
     for name, module in owner.named_modules(prefix=prefix.removesuffix(".")):
         if isinstance(module, CorrCholeskyParametrization) and f"{name}._extra_state" in state:
             module.set_extra_state(state[f"{name}._extra_state"])

@@ -34,7 +34,7 @@ def _view(values: Array, low: float, high: float) -> tuple[float, float]:
 def marginals(
     draws: Any, constraint: Any = None, site: Any = None, *, bins: int = 30, chains: bool | None = None
 ) -> Any:
-    """A histogram of each correlation, with what its bounds rule out shaded. Returns the figure.
+    """Draw a histogram of each correlation, with what its bounds rule out shaded. Return the figure.
 
     Each panel has its own scale. Panels that share a # number are tied. Past dim 15, this gives `intervals`.
     """
@@ -85,7 +85,7 @@ def intervals(
     pairs: Any = None,
     chains: bool | None = None,
 ) -> Any:
-    """Each free correlation's mean and central interval, with its bounds marked. Returns the figure.
+    """Draw each free correlation's mean and central interval, with its bounds marked. Return the figure.
 
     Up to 360 are named. More are sorted by their means, and shown without names.
 

@@ -10,12 +10,12 @@ __all__ = ["AS_TEXT", "BOUND", "DRAWS", "KNOWN", "pyplot", "wrapped", "written"]
 pyplot = require("matplotlib.pyplot", extra="plot")
 
 DRAWS, BOUND, KNOWN = "#2e6f9e", "#c0392b", "#4d4d4d"
-#: Keeps a name such as $x$ from being typeset.
+#: These options keep a name such as $x$ from being typeset.
 AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 def written(value: float, digits: int = 3) -> str:
-    """With as many more digits as it takes not to round to ±1."""
+    """Format a correlation, with as many more digits as it takes not to round to ±1."""
     while abs(value) != 1 and abs(float(f"{value:.{digits}g}")) == 1:
         digits += 1
     return f"{value + 0.0:.{digits}g}".replace("-", "−")

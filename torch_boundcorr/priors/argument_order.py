@@ -19,7 +19,7 @@ _OTHERWISE = ". If not, pass concentration= by name"
 
 
 def check_second_argument(options: Mapping[str, Any], dim: Any, second: Any, *bounds: Any) -> None:
-    """`bounded_corr_cholesky` takes ``lower`` second. A call that has a meaning as it stands only gets a warning."""
+    """Refuse or warn if the second argument looks like a bound, which `bounded_corr_cholesky` takes in that place."""
     if isinstance(second, (Mapping, str, os.PathLike)) or hasattr(second, "columns"):
         raise ValueError(_ADVICE.format(f"cannot be a {type(second).__name__}"))
     if "lower" in options or len(bounds) > 1:

@@ -17,7 +17,7 @@ __all__ = ["diffuse_log_prob", "rest_powers"]
 
 @memoise
 def rest_powers(structure: Structure) -> Array | None:
-    """The second form is Σ power[i,j]·log rest(i,j)². None where bounds alone call for the first."""
+    """Return the powers in the prior's second form, Σ power[i,j]·log rest(i,j)², or None if the first form serves."""
     if not (structure.known.any() or structure.tied.any()):
         return None
     is_counted = np.zeros(structure.slot.shape)
@@ -28,7 +28,7 @@ def rest_powers(structure: Structure) -> Array | None:
 
 
 def diffuse_log_prob(value: Tensor, constraint: Any) -> Tensor:
-    """The log density of the diffuse prior on the free correlations, up to a constant. It is proper.
+    """Return the log density of the diffuse prior on the free correlations, up to a constant. It is proper.
 
     Add it to the flat ``BoundedLKJCholesky(dim, 1.0, ...)`` with ``pyro.factor``. With d variables and bounds alone,
     it is the prior of Barnard, McCulloch and Meng (2000), under which an unrestricted correlation is uniform:

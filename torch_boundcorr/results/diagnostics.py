@@ -1,4 +1,7 @@
-"""How far Markov chains can be trusted. The estimates are Pyro's, whose own take memory in the square of the length."""
+"""Effective sample sizes and R-hat.
+
+The estimators are Pyro's, but Pyro's code takes memory in the square of the draws.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +23,7 @@ class Diagnostics(NamedTuple):
 
 
 def diagnostics(chains: Array) -> Diagnostics:
-    """The first two axes are (chain, draw)."""
+    """Return the diagnostics of each column of some draws, whose first two axes are (chain, draw)."""
     results = np.full((2, chains.shape[2]), np.nan)
     width = max(1, _CHUNK_CELLS // (chains.shape[0] * chains.shape[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -37,7 +40,7 @@ def _r_hat(chains: Array) -> Array:
 
 
 def _effective_size(chains: Array) -> Array:
-    """Geyer's initial monotone estimate."""
+    """Return the effective sample size, by Geyer's initial monotone sequence."""
     (_, count, length), means = chains.shape, chains.mean(2)
     spectrum = np.fft.rfft(chains - means[..., None], 2 * length)
     covariances = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1))[:, :length] / np.arange(length, 0, -1)

@@ -48,7 +48,7 @@ def read_draws(
     """
     if isinstance(constraint, str):
         constraint, site = site, constraint
-    if hasattr(draws, "correlations") and hasattr(draws, "constraint"):  # a Posterior
+    if hasattr(draws, "correlations") and hasattr(draws, "constraint"):  # the draws are a Posterior
         return draws.correlations.numpy(), draws.constraint, 2
     if hasattr(draws, "get_samples") or hasattr(draws, "_fitted"):
         fitted = draws._fitted() if hasattr(draws, "_fitted") else _fitted_by_mcmc(draws)

@@ -18,7 +18,7 @@ from ..support.threads import one_thread, pyro_turn
 
 __all__ = ["SiteDraws", "run_at_draws"]
 
-#: Takes the latents' values to some tensors, by the kind of result and the name of the site.
+#: An evaluator takes the latents' values to some tensors, by the kind of result and the name of the site.
 _Evaluate = Callable[[Mapping[str, Tensor]], dict[tuple[str, str], Tensor]]
 # Compiling takes about as long as running the model this often.
 _FEW_DRAWS = 100
@@ -40,7 +40,7 @@ def run_at_draws(
     with_likelihoods: bool = False,
     recorder_type: type[Recorder] = Recorder,
 ) -> SiteDraws:
-    """The first axis of the given draws, of the deterministic sites and of the log likelihoods counts draws."""
+    """Run the model at each draw. Draws lie along the first axis of the latents, and of the sites that are returned."""
 
     def sites_at(values: Mapping[str, Tensor]) -> tuple[list[Any], str | None]:
         trace = poutine.trace(poutine.condition(model, data=dict(values))).get_trace()
@@ -75,7 +75,7 @@ def run_at_draws(
 
 
 def _is_observation(site: Any) -> bool:
-    """A factor and a deterministic site are observed sites to Pyro, but they have no data."""
+    """Return whether a site holds data. Pyro also marks factors and deterministic sites as observed."""
     return not site["infer"].get("_deterministic") and not isinstance(site["fn"], Unit) and site["value"].numel() > 0
 
 

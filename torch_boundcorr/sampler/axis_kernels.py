@@ -19,14 +19,14 @@ def axis_steps(metric: AxisMetric) -> tuple[Step, Step]:
 
 
 def bound_density(function: Any, constants: Any, owner: Any) -> NativeDensity:
-    """For a function with the arguments of `chains.DENSITY_IN_C`."""
+    """Bind a function that has the arguments of `chains.DENSITY_IN_C` to its constants, as a density for nutpie."""
     bound = Bound(function, constants, lambda pointer: types.intc(types.intp, DOUBLES, DOUBLES, DOUBLES, pointer))
     return NativeDensity(*bound.link, owner=(bound, owner))
 
 
 @helper
 def _stretch(axes: Array, gains: Array, vector: Array, out: Array) -> None:
-    """out = vector + axesᵀ·(gains·(axes·vector))."""
+    """Set out = vector + axesᵀ·(gains·(axes·vector))."""
     size = len(out)
     for i in range(size):
         out[i] = vector[i]

@@ -33,7 +33,7 @@ _loading = threading.Lock()
 
 
 def core() -> Any:
-    """nutpie's compiled module, or None."""
+    """Return nutpie's compiled module, or None."""
     with _loading:
         return _tried_core()
 
@@ -66,7 +66,7 @@ def _load_core() -> Any:
 def run_chains(
     density: Density, starts: list[tuple[Array | Frame, int]], settings: Settings, tick: Callable[..., Any]
 ) -> list[Chains]:
-    """Each start comes with its chain's seed. A density in Python has one chain at a time."""
+    """Run a chain from each start, which comes with its seed. A density in Python runs one chain at a time."""
     stop = threading.Event()
     chains = [_Chain(core(), density, start, settings, stop) for start, _ in starts]
     with ThreadPoolExecutor(usable_cores() if isinstance(density, NativeDensity) else 1) as pool:
@@ -86,7 +86,7 @@ def run_chains(
 
 
 class _Chain:
-    """One chain has a sampler of its own, as nutpie's would not say which chain a start or a draw belongs to."""
+    """One chain with a nutpie sampler of its own. A shared sampler would not say which chain a draw belongs to."""
 
     def __init__(
         self, core: Any, density: Density, start: Array | Frame, settings: Settings, stop: threading.Event
@@ -94,7 +94,7 @@ class _Chain:
         self.core, self.density, self.settings, self.stop = core, density, settings, stop
         self.frame = start if isinstance(start, Frame) else None
         self.start = np.zeros(len(start.origin)) if isinstance(start, Frame) else start
-        #: Draws go straight into it, so nutpie stores neither them nor the warm-up.
+        #: Draws go straight into the log, so nutpie stores neither them nor the warm-up.
         self.log = Log.empty(settings, len(self.start))
         self.error: BaseException | None = None
 
@@ -172,7 +172,7 @@ class _Chain:
         return core.PySampler.from_pymc(*arguments, core.PyStorage.arrow())
 
     def _keeper(self) -> tuple[int, int, Any]:
-        """The addresses of a function that keeps a draw and of its constants, and what keeps them valid."""
+        """Return the addresses of a function that keeps a draw and of its constants, and what keeps them valid."""
         if isinstance(self.density, NativeDensity) and kernels.can_serve():
             from .keeping import keeper
 

@@ -19,7 +19,7 @@ __all__ = ["run_chains"]
 def run_chains(
     density: Density, starts: list[tuple[Array | Frame, int]], settings: Settings, tick: Callable[..., Any]
 ) -> list[Chains]:
-    """Each start comes with its chain's seed."""
+    """Run a chain from each start, which comes with its seed."""
     with pyro_turn():
         from pyro import poutine
 

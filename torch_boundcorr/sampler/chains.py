@@ -12,10 +12,10 @@ from ..support.dtypes import Array
 
 __all__ = ["DENSITY_IN_C", "NEEDS_PYTHON", "OUTSIDE", "Chains", "Density", "Log", "NativeDensity", "Settings"]
 
-#: Takes a point to its log density, which may be −inf, and the gradient.
+#: A density takes a point to its log density, which may be −inf, and the gradient.
 Density = Callable[[Array], tuple[float, Array]]
 
-#: The same for C, as nutpie calls it: status = density(size, point, gradient, value, constants).
+#: nutpie calls a density in C as status = density(size, point, gradient, value, constants).
 DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
 #: The status of a point that has no density. Otherwise it is 0. nutpie would panic at one that says to stop.
 OUTSIDE = 1
@@ -69,7 +69,7 @@ class Settings(NamedTuple):
 class Log(NamedTuple):
     """Where one chain's draws go."""
 
-    #: How many it has made, warm-up included, as an array of one.
+    #: The number of transitions so far, warm-up included, as an array of one.
     transitions: Array
     warmup: int
     kept: Array
@@ -122,7 +122,7 @@ class Log(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """The first axes are (chain, draw). A single chain lacks the first."""
+    """The results of a run. Each array's first axes are (chain, draw), and a single chain's lack the first."""
 
     points: Array
     diverging: Array

@@ -26,7 +26,10 @@ def warn_of_divergences(diverging: Array, advice: str) -> None:
 def warn_of_mixing(
     found: Diagnostics, label_of: Callable[[int], str], shape: tuple[int, ...], argument: str = "draws"
 ) -> None:
-    """``shape`` is (chains, draws), and ``argument`` is the caller's name for the second."""
+    """Warn of a high R-hat or too few effective draws.
+
+    ``shape`` is (chains, draws), and ``argument`` names the draws.
+    """
     chains, draws = shape
     advice = f"Try {argument}={4 * max(draws, 250)}"
     if (found.r_hat > _MAX_R_HAT).any():

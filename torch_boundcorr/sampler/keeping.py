@@ -35,7 +35,10 @@ def _keep(size: int, _: int, point: Any, __: Any, constants: Any) -> int:
 
 
 def framed_density(density: NativeDensity, in_python: int, frame: Frame, log: Log) -> NativeDensity:
-    """``in_python`` is the address of the density for the points that the compiled one passes on."""
+    """Return the density in one chain's coordinates.
+
+    ``in_python`` is the address of the density for points passed on.
+    """
     forward, backward = axis_steps(frame.metric)
     links = Link(density.function, density.constants), Link(in_python, 0), forward.link, backward.link
     point, slope = np.zeros((2, len(frame.origin)))

@@ -16,7 +16,10 @@ _ORDINARY = 1.5
 
 
 class AxisMetric(NamedTuple):
-    """scale·(u + axesᵀ·(gains·(axes·u))). It suits any density, but finding it takes a dense Hessian."""
+    """The linear map u ↦ scale·(u + axesᵀ·(gains·(axes·u))).
+
+    It suits any density, but finding it takes a dense Hessian.
+    """
 
     scale: Array
     #: Orthonormal rows in float32, in a multiple of four.
@@ -48,7 +51,7 @@ class AxisMetric(NamedTuple):
 
 
 def hessian_of(density: Density, point: Array, steps: Array) -> Array:
-    """That of minus the density, by differences of the gradient over these steps."""
+    """Return the Hessian of minus the log density, by finite differences of the gradient with these widths."""
     _, slope = density(point)
     rows = np.empty((len(point), len(point)))
     for k, step in enumerate(steps):
@@ -60,7 +63,10 @@ def hessian_of(density: Density, point: Array, steps: Array) -> Array:
 
 
 def axis_metric(hessian: Array, max_cells: int) -> AxisMetric:
-    """It whitens along the oddest axes, of which it keeps no more than fill so many cells."""
+    """Build a metric that whitens the axes of most unusual curvature.
+
+    It keeps at most ``max_cells`` numbers of them.
+    """
     size = len(hessian)
     scale = abs(hessian.diagonal()).clip(min=1e-4) ** -0.5
     curvatures, axes = np.linalg.eigh(hessian * np.outer(scale, scale))
@@ -79,7 +85,7 @@ def axis_metric(hessian: Array, max_cells: int) -> AxisMetric:
 
 
 def _usual(logs: Array, count: int) -> float:
-    """The middle of the narrowest run of ``count`` log curvatures, whose axes can then be left alone."""
+    """Return the middle of the narrowest run of ``count`` log curvatures, whose axes can then be left alone."""
     if count <= 0:
         return float(np.median(logs))
     ordered = np.sort(logs)

@@ -20,7 +20,7 @@ from .metrics import AxisMetric, axis_metric, hessian_of
 
 __all__ = ["run_with_pilot"]
 
-#: Runs the chains in a metric, from their starts, and gives draws in the density's own coordinates.
+#: A run takes a metric and the chains' starts, and gives draws in the density's own coordinates.
 Run = Callable[[AxisMetric, Sequence[Array], Settings], Chains]
 
 _ROUND_WARMUP, _ROUND_DRAWS = 45, 25

@@ -52,7 +52,7 @@ class Entries:
 
 
 def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], diverging: Array) -> None:
-    """The first two axes of each site's draws, and of ``diverging``, are (chain, draw)."""
+    """Warn of each site that mixes badly. The first two axes of its draws, and of ``diverging``, are (chain, draw)."""
     sites = [
         Entries(name, draws, structured_part(transforms[name].domain) if name in transforms else None)
         for name, draws in samples.items()
@@ -78,7 +78,9 @@ def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], d
 
 
 def _oddness(values: Array, diverging: Array) -> float:
-    """How far the divergent draws lie to one side in some entry, beyond what so many entries would show by chance."""
+    """Measure how far the divergent draws lie to one side in some entry, beyond what so many entries would show by
+    chance.
+    """
     draws, divergent = values.reshape(-1, values.shape[-1]), values[diverging]
     shares = (draws < np.median(divergent, axis=0)).mean(0).clip(1 / len(draws), 1 - 1 / len(draws))
     return float(-len(divergent) * np.log(4 * shares * (1 - shares)).min() / 2 - np.log(values.shape[-1]))

@@ -109,7 +109,7 @@ class _Factors(NamedTuple):
 
 
 def _lu_factor(matrices: View) -> _Factors:
-    """LAPACK reads and writes its matrices by columns."""
+    """Factorise a batch of matrices. LAPACK reads and writes them by columns."""
     batch, step = _batch_of(matrices), matrix_steps.lu_factor(matrices.shape[-1])
     shapes = [matrices.shape, matrices.shape[:-1], batch]
     triangles, pivots, info = _called(step, [matrices.transpose()], shapes, math.prod(batch))

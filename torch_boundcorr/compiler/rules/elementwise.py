@@ -71,7 +71,7 @@ def _replace_not_finite(x: Any, nan: Any, highest: Any, lowest: Any) -> Any:
 
 
 def _nan_to_num(x: View, nan: Any = None, highest: Any = None, lowest: Any = None, *, largest: float) -> View:
-    """``largest`` is the largest finite number of the tensor's dtype."""
+    """Replace NaN and the infinities. ``largest`` is the largest finite number of the tensor's dtype."""
     highest = largest if highest is None else highest
     lowest = -largest if lowest is None else lowest
     return mapped(_replace_not_finite, x, nan or 0, highest, lowest)

@@ -56,7 +56,7 @@ def _diag_embed(x: View, offset: int = 0, first: int = -2, second: int = -1) -> 
 
 
 def _pad(x: View, widths: list[int], filling: float = 0) -> View:
-    """The widths are in pairs, from the last axis back. A negative one crops."""
+    """Pad x. The widths are in pairs, from the last axis back, and a negative one crops."""
     shape, starts = list(x.shape), {}
     for k, (before, after) in enumerate(zip(widths[::2], widths[1::2], strict=True)):
         axis = -1 - k
@@ -73,7 +73,7 @@ def _pad(x: View, widths: list[int], filling: float = 0) -> View:
 
 
 def _triangle(keep: Callable[..., Any], x: View, diagonal: int = 0) -> View:
-    """``keep`` is NumPy's ``tril`` or ``triu``."""
+    """Keep a triangle of x. ``keep`` is NumPy's ``tril`` or ``triu``."""
     return mapped(FORMULAS["where"], constant(keep(np.ones(x.shape[-2:], bool), diagonal)), x, 0)
 
 

@@ -24,7 +24,7 @@ _is_zero = FORMULAS["logical_not"]
 
 
 def _axes(x: View, dim: int | Sequence[int] | None) -> list[int]:
-    """As in torch, no axis at all means every axis."""
+    """List the axes to reduce. As in torch, no axis at all means every axis."""
     given = [dim] if isinstance(dim, int) else dim
     return [axis % x.rank for axis in given] if given and x.rank else list(range(x.rank))
 
@@ -46,7 +46,7 @@ def _prod(x: View, dim: Any = None, keepdim: bool = False, dtype: Any = None) ->
 
 
 def _all(x: View, dim: Any = None, keepdim: bool = False) -> View:
-    """Counting the zeros vectorises, where stopping at the first would not."""
+    """Test that no entry is zero, by counting the zeros. That vectorises, where stopping at the first would not."""
     return NotImplemented if dim == [] else mapped(_is_zero, _sum(mapped(_is_zero, x), dim))
 
 
@@ -171,7 +171,7 @@ def _cross_entropy(logits: View, outcomes: View, weight: Any = None, tilt: Any =
 
 
 def _is_past(x: Any, boundary: Any, counts_ties: Any) -> Any:
-    """NaN is past every boundary, as in torch."""
+    """Test whether x is past a boundary. NaN is past every one, as in torch."""
     return counts_ties.choose(x < boundary, x <= boundary) == 0
 
 

@@ -23,7 +23,7 @@ _MAX_NUMBER = 1e6
 
 
 class Normalizer(Constants):
-    """log Z for one structure.
+    """The log normalising constant of one structure, as a function of the concentration η.
 
     Attributes:
         threshold: The prior is known to be proper for each η above this.
@@ -46,7 +46,7 @@ class Normalizer(Constants):
         self.most = min([math.inf, *(part.most for part, _ in self.parts)])
 
     def fault(self, concentration: float, most: float) -> str | None:
-        """Why this η cannot be served, if it cannot."""
+        """Return the reason why log Z cannot be found at this η, or None if it can."""
         if not 0 < concentration < math.inf:
             return f"concentration must be positive and finite, but is {concentration}"
         if concentration <= self.threshold:
@@ -75,7 +75,7 @@ class Normalizer(Constants):
             raise ValueError(fault)
 
     def at(self, concentration: float, tolerance: float = DEFAULT_TOLERANCE) -> tuple[float, float]:
-        """log Z and its standard error."""
+        """Return log Z and its standard error."""
         self.require(concentration)
         gammas = zip(self.offsets.tolist(), self.powers.tolist(), strict=True)
         value = self.constant + self.slope * concentration
@@ -91,7 +91,7 @@ class Normalizer(Constants):
         return value, error
 
     def __call__(self, concentration: Tensor) -> Tensor:
-        """log Z, differentiably, for a float64 η within the range."""
+        """Return log Z, differentiably, for a float64 η within the range."""
         terms = [self.constant + self.slope * concentration] if self.constant or self.slope or not self.parts else []
         if len(self.offsets):
             own = self.on(concentration.device)
@@ -108,7 +108,7 @@ def normalizer_of(structure: Structure) -> Normalizer:
 
 
 def log_normalizer(constraint: Any, concentration: Any = 1.0, *, tolerance: float = 0.03) -> tuple[Any, Any]:
-    """log ∫ det(C)^(η − 1) dc over the free correlations c, and its standard error.
+    """Return log ∫ det(C)^(η − 1) dc over the free correlations c, and its standard error.
 
     The error is 0 where there is a closed form. Otherwise the value is estimated, for up to 32 variables and η from
     0.2 to 1e6. An estimate is repeatable and cached, and leaves torch's and NumPy's random states alone.

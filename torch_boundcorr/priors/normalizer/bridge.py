@@ -27,7 +27,7 @@ __all__ = ["Estimate", "estimate", "solve_bridge"]
 
 _CHAINS = 256
 _MIN_ROUNDS = 8
-# About a minute and a half. It counts work, not seconds, so that a result does not depend on the machine.
+# The budget takes about a minute and a half. It counts work, so that a result does not depend on the machine.
 _BUDGET = 4000
 
 
@@ -53,10 +53,11 @@ class _Bridge:
 
     def draw(self, sweeps: int) -> tuple[Tensor, Tensor]:
         factors = torch.from_numpy(self.chains.run(sweeps=sweeps))
-        return self.transform._unchecked_inverse(factors, like=factors), factors  # exact, however singular
+        # This is exact, however singular the matrix.
+        return self.transform._unchecked_inverse(factors, like=factors), factors
 
     def fit(self, tick: Callable[[], None]) -> None:
-        """The draws that fit the normal serve for nothing else."""
+        """Fit the normal, from draws that serve for nothing else."""
         size = self.transform.codomain.num_free
         self.chains.run()
         draws = []
@@ -68,7 +69,7 @@ class _Bridge:
         self.chains.run()
 
     def log_weights(self, x: Tensor, factors: Tensor) -> tuple[Array, Array]:
-        """log(target/normal), and log det C."""
+        """Return log(target/normal), and log det C."""
         log_det = 2 * factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         volume = self.transform.log_abs_det_jacobian(x, factors) + self.transform._tensors.log_stretch(factors)
         white = torch.linalg.solve_triangular(self.root, (x - self.mean).T, upper=False)
@@ -76,18 +77,18 @@ class _Bridge:
         return ((self.concentration - 1) * log_det + volume - log_normal).numpy(), log_det.numpy()
 
     def round(self) -> Array:
-        """For each chain, its draw's log weight and log det C, and the log weight of a draw from the normal."""
+        """Return for each chain, its draw's log weight and log det C, and the log weight of a draw from the normal."""
         x = self.mean + torch.from_numpy(self.rng.standard_normal((_CHAINS, len(self.mean)))) @ self.root.T
         return np.stack([*self.log_weights(*self.draw(self.thinning)), self.log_weights(x, self.transform(x))[0]])
 
 
 def _share(excess: Array) -> Array:
-    """σ(excess)."""
+    """Return σ(excess)."""
     return np.exp(-np.logaddexp(0, -excess))
 
 
 def solve_bridge(own: Array, proposed: Array) -> tuple[float, float]:
-    """log Z and its error, from log(target/normal) at draws from each. The columns of ``own`` are independent.
+    """Return log Z and its error, from log(target/normal) at draws from each. The columns of ``own`` are independent.
 
     With equal counts, the best bridge has mean σ(log Z − own) = mean σ(proposed − log Z).
     """

@@ -20,10 +20,13 @@ _MEMORY, _MAX_STRAYS, _FAR_STRAY = 2000, 10, 0.05
 
 
 def log_normalizer_of_tensor(normalizer: Normalizer, concentration: Tensor, validates: bool) -> Tensor:
-    """Outside the range it is +inf, so that inference turns back. With validation, a given η there is an error."""
+    """Return log Z, or +inf outside the range so that inference turns back.
+
+    With validation, a given η there is an error.
+    """
     concentration, is_inferred = widened(concentration), concentration.requires_grad
     watch = partial(_watch, normalizer, validates and not is_inferred, is_inferred)
-    if is_transformed():  # nothing can be read or said, and NaN is the loudest value
+    if is_transformed():  # the values cannot be read, so NaN stands in for a warning
         is_served, otherwise = _is_served(normalizer, concentration), math.nan
     elif torch.jit.is_tracing():
         is_served, otherwise = Live.apply(watch, concentration.detach()), math.inf

@@ -21,7 +21,7 @@ OUT_OF_BUDGET = "the budget for the normalising constant ended at a standard err
 
 
 class Line(Constants):
-    """One free correlation. From the centre, det C changes by Π(1 + t·μ), which tanh-sinh quadrature integrates.
+    """log Z for one free correlation, by tanh-sinh quadrature. From the centre, det C changes by Π(1 + t·μ).
 
     Attributes:
         threshold: Z is finite for each η above this.
@@ -64,7 +64,7 @@ class Line(Constants):
 
 
 def _mode(rates: Array, low: float, high: float) -> float:
-    """Where Σ log(1 + t·μ) is largest, a little short of an end if it is there."""
+    """Return the t at which Σ log(1 + t·μ) is largest. If that is at an end, return a point a little short of it."""
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (middle, high) if (rates / (1 + middle * rates)).sum() > 0 else (low, middle)

@@ -29,9 +29,9 @@ class Reduction:
 
     constant: float = 0.0
     slope: float = 0.0
-    #: Each (a, b).
+    #: The pairs (a, b) in the formula above.
     gammas: list[tuple[float, float]] = field(default_factory=list)
-    #: Each (part, shift).
+    #: The pairs (part, shift) in the formula above.
     parts: list[tuple[Structure, float]] = field(default_factory=list)
 
     def add_power(self, log_base: float, offset: float) -> None:
@@ -60,7 +60,7 @@ def reduce(structure: Structure) -> Reduction:
 
 
 def _among(structure: Structure, variables: Array) -> Structure:
-    """The structure of some variables. No tie may reach outside them."""
+    """Return the structure of some variables. No tie may reach outside them."""
     cells = np.ix_(variables, variables)
     kept, slot = np.unique(structure.slot[cells], return_inverse=True)
     lower, upper = structure.lower[kept[:-1]], structure.upper[kept[:-1]]
@@ -68,14 +68,14 @@ def _among(structure: Structure, variables: Array) -> Structure:
 
 
 def _connected(structure: Structure, is_linked: Array) -> list[Array]:
-    """The sets of variables that these links and the ties join."""
+    """Return the sets of variables that these links and the ties join."""
     (i, j), (k, n) = np.nonzero(is_linked), np.nonzero(structure.tied)
     least = least_linked(structure.dim, np.append(i, k), np.append(j, structure.first_entries[0][structure.slot[k, n]]))
     return [np.flatnonzero(least == variable) for variable in np.unique(least)]
 
 
 def _free_signs(structure: Structure) -> Array:
-    """The correlations that are bound to one sign, if each of them can be turned round alone."""
+    """Return the correlations that are bound to one sign, if each of them can be turned round alone."""
     lower, upper = structure.lower, structure.upper
     is_sign = (structure.counts == 1) & (upper - lower == 1) & (lower * upper == 0)
     pinned = (structure.spread(~is_sign * (lower + upper)) + structure.base != 0) | structure.tied

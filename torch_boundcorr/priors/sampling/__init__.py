@@ -12,7 +12,7 @@ __all__ = ["sample_factors"]
 
 
 def sample_factors(structure: Structure, concentration: Tensor, rng: np.random.Generator | None = None) -> Tensor:
-    """One Cholesky factor for each η in ``concentration``, in float64 on the CPU.
+    """Draw one Cholesky factor for each η in ``concentration``, in float64 on the CPU.
 
     Draws are exact where rejection is cheap. Each of the others is the end of a Markov chain of its own.
     """

@@ -26,12 +26,12 @@ __all__ = ["Chains", "run_chains"]
 _CHUNK_CELLS = 2**19
 # A step that has no chord looks this many sds along its line, over √dim. Chords shrink so as the dim grows.
 _WINDOW = 35.0
-# After so many misses the slice is narrower than rounding, and the chain stays.
+# After this many misses the slice is narrower than rounding, and the chain stays where it is.
 _MAX_TRIALS = 200
 
 
 def run_chains(structure: Structure, concentration: Array, rng: np.random.Generator) -> Array:
-    """The Cholesky factor at the end of one chain for each η."""
+    """Return the Cholesky factor at the end of one chain for each η."""
     factors = np.empty((len(concentration), structure.dim, structure.dim))
     weights, size = _weights(concentration), max(1, _CHUNK_CELLS // structure.dim**2)
     with progress("drawing from the prior", len(concentration)) as tick:
@@ -51,7 +51,10 @@ def _row_functions() -> ModuleType:
 
 
 def _weights(concentration: Array) -> Array:
-    """η rounded to a power of 2. Below 1, the barrier's minimum would be no better a start, and harder to find."""
+    """Round η to a power of 2, and to at least 1.
+
+    Below 1, the barrier's minimum is no better a start, and harder to find.
+    """
     return 2 ** np.log2(concentration.clip(min=1)).round()
 
 
@@ -75,7 +78,7 @@ class Chains:
         return self.geometry.num_sweeps
 
     def run(self, tick: Callable[[float], Any] = float, sweeps: int | None = None) -> Array:
-        """The chains' factors after `num_sweeps` more sweeps, or as many as are asked for."""
+        """Return the chains' factors after `num_sweeps` more sweeps, or as many as are asked for."""
         for _ in range(sweeps or self.num_sweeps):
             for variable in np.flatnonzero(self.untied.any(1)):
                 self._move_row(int(variable))
@@ -96,7 +99,7 @@ class Chains:
         self.matrices[chosen] = pull_inside(matrices, start, 2 * self.structure.eigenvalue_floor).numpy()
 
     def _factors(self, order: Array) -> Array:
-        """Cholesky factors with the variables in this order."""
+        """Return cholesky factors with the variables in this order."""
         while True:
             factors, definite = try_cholesky(self.rows.reorder(self.matrices, order))
             if definite.all():
@@ -104,7 +107,9 @@ class Chains:
             self._lift(~definite)
 
     def _move_row(self, variable: int) -> None:
-        """With ``variable`` ordered last, its correlations are a triangular image of its row of the factor.
+        """Update one variable's correlations.
+
+        With the variable ordered last, they are a triangular image of its row of L.
 
         A coordinate of that row moves only the correlations ordered at or after it. So those that must stay come
         first, and those with little room tend to come next.
@@ -122,7 +127,10 @@ class Chains:
         self.matrices[:, variable, free] = self.matrices[:, free, variable] = correlations
 
     def _move_on_chord(self, direction: Array) -> None:
-        """Along C + t·D, det C changes by Π(1 + t·μ), where μ are the eigenvalues of L⁻¹ D L⁻ᵀ."""
+        """Take a slice step along C + t·D.
+
+        There det C changes by Π(1 + t·μ), where μ are the eigenvalues of L⁻¹ D L⁻ᵀ.
+        """
         structure, change = self.structure, self.structure.spread(direction)
         factors = torch.from_numpy(self._factors(np.arange(structure.dim)))
         half = torch.linalg.solve_triangular(factors, torch.from_numpy(change), upper=False)
@@ -138,7 +146,10 @@ class Chains:
         self.matrices += self._slice(rise, low, high)[:, None, None] * change
 
     def _move_in_window(self, direction: Array, log_dets: Array) -> Array:
-        """Each trial costs a Cholesky factor, and a step takes two or three. Returns each chain's new log det C."""
+        """Take a slice step with a Cholesky factor for each of its two or three trials.
+
+        Return each chain's new log det C.
+        """
         change, latest = self.structure.spread(direction), log_dets.copy()
         low, high = self._within_bounds(direction)
         window = _WINDOW / self.structure.dim**0.5
@@ -157,7 +168,7 @@ class Chains:
         return np.where(steps == 0, log_dets, latest)
 
     def _within_bounds(self, direction: Array) -> tuple[Array, Array]:
-        """For each chain, the least and the most t for which c + t·direction keeps the bounds."""
+        """Return, for each chain, the least and the greatest t for which c + t·direction keeps the bounds."""
         structure, moving = self.structure, np.flatnonzero(direction)
         rows, columns = (index[moving] for index in structure.first_entries)
         bounds = np.stack([structure.lower[moving], structure.upper[moving]])[:, None]

@@ -29,7 +29,7 @@ class Geometry(NamedTuple):
     directions: list[Array]
     #: For each cell, how far the start is from its nearer bound.
     room: Array
-    #: Enough for a chain to forget its start, as `benchmarks.mixing` measures.
+    #: The number of sweeps in which a chain forgets its start, as `benchmarks.mixing` measures.
     num_sweeps: int
 
 
@@ -57,7 +57,7 @@ def _tie_axes(structure: Structure, ties: Array) -> list[Array]:
 
 
 def _long_directions(hessian: Array, dim: int, is_sized: bool) -> list[Array]:
-    """Those in which the set is much longer than its axes suggest."""
+    """Return the directions in which the set is much longer than its axes suggest."""
     scale = hessian.diagonal() ** -0.5
     curvatures, axes = np.linalg.eigh(hessian * np.outer(scale, scale))
     count = min(int((curvatures < _LONG).sum()), 3 * dim)
@@ -66,7 +66,7 @@ def _long_directions(hessian: Array, dim: int, is_sized: bool) -> list[Array]:
 
 
 def _whitened_directions(barrier: Barrier, start: Array, ties: Array) -> tuple[list[Array], list[Array]]:
-    """The ties' axes, whitened with as little turning as can be, and the long directions that then remain."""
+    """Return the ties' axes, whitened with as little turning as can be, and the long directions that then remain."""
     structure = barrier.structure
     if len(ties) > _MAX_HESSIAN:
         return _tie_axes(structure, ties), []

@@ -1,4 +1,4 @@
-"""`row_walk.walk_row`, compiled, with one chain after another."""
+"""The compiled form of `row_walk.walk_row`, which takes one chain after another."""
 
 import math
 
@@ -11,7 +11,7 @@ __all__ = ["reorder", "walk_row"]
 
 
 def reorder(matrices: Array, order: Array) -> Array:
-    """``matrices[:, order[:, None], order]``."""
+    """Return ``matrices[:, order[:, None], order]``."""
     out = np.empty_like(matrices)
     run(_reorder, len(order) ** 2, (matrices, out), order.astype(np.uint64))
     return out

@@ -11,7 +11,7 @@ from ...support.dtypes import Array
 
 __all__ = ["fill_by_rejection", "propose_from_box", "propose_from_lkj", "try_cholesky"]
 
-#: Returns one factor for each η, and which of them are accepted.
+#: A proposal returns one factor for each η, and which of them are accepted.
 Proposal = Callable[[Structure, Array, Generator], tuple[Array, Array]]
 
 # Below this share of accepted proposals, a Markov chain is cheaper.
@@ -21,7 +21,7 @@ _CHUNK_CELLS = 2**21
 
 
 def try_cholesky(matrices: Array) -> tuple[Array, Array]:
-    """The factors, and which matrices have one. NumPy's own would raise for the whole batch."""
+    """Return the Cholesky factors, and which matrices have one. NumPy's own function would fail for the whole batch."""
     factors, failures = torch.linalg.cholesky_ex(torch.from_numpy(matrices))
     return factors.numpy(), failures.numpy() == 0
 
@@ -66,7 +66,7 @@ def fill_by_rejection(structure: Structure, concentration: Array, factors: Array
 def _fill(
     propose: Proposal, structure: Structure, concentration: Array, factors: Array, pending: Array, rng: Generator
 ) -> Array:
-    """When to give up depends on counts alone, never on the values accepted, so those stay exact."""
+    """Fill in draws by one kind of proposal. Giving up depends on counts alone, so the accepted draws stay exact."""
     capacity = max(1, _CHUNK_CELLS // structure.dim**2)
     proposed = accepted = 0
     while len(pending) and (proposed < min(_MIN_PROPOSALS, capacity) or accepted > _MIN_ACCEPTANCE * proposed):
