@@ -20,9 +20,9 @@ __all__ = ["compare"]
 
 _MAX_PIECES = 24
 _REST = "none of these"
-# A float holds exp of this.
+# This is about the largest number whose exp a float can hold.
 _MAX_LOG = 700.0
-# A counted share of what is left serves if its log has an error below this.
+# The share of draws outside all the hypotheses is counted directly if its log has an error below this.
 _MAX_REST_ERROR = 0.07
 
 
@@ -46,7 +46,7 @@ def compare(
     concentration: float = 1.0,
     seed: int | None = None,
 ) -> Any:
-    """Each hypothesis's Bayes factor against no restriction. Its prior is LKJ(η), conditioned on it.
+    """Return each hypothesis's Bayes factor against no restriction. Its prior is LKJ(η), conditioned on the hypothesis.
 
     A correlation is written ``a~b``, ``a~~b`` or ``a_with_b``, with backticks round an awkward name and ``[label]``
     after it for a group, or as ``a_with_b_in_label``.
@@ -96,7 +96,8 @@ def compare(
 
 def _log_factor(laws: _Laws, region: Region, text: str) -> tuple[float, float]:
     try:
-        before, before_error = total(laws.prior.share(region))  # first, as it is the one that may be refused
+        # The prior goes first, as it is the one that may be refused.
+        before, before_error = total(laws.prior.share(region))
         after, after_error = total(laws.posterior.share(region))
     except ValueError as cause:
         raise ValueError(f"the hypothesis {text!r} cannot be tested: {cause}") from None
@@ -104,7 +105,7 @@ def _log_factor(laws: _Laws, region: Region, text: str) -> tuple[float, float]:
 
 
 def _rest(laws: _Laws, regions: list[Region]) -> list[tuple[float, float]]:
-    """The row for what the hypotheses leave, if anything. Those with an equality take up no room."""
+    """Return the row for "none of these", if the hypotheses leave any room. One with an equality takes up none."""
     if not regions:
         return [(0.0, 0.0)]
     whole, shares, is_bound = laws.prior.whole, [], False

@@ -20,18 +20,18 @@ __all__ = ["log_evidence"]
 _STRETCHES = 40
 _GOAL = 0.03
 _DEGREES = 12
-# In cells walked: for one estimate of the likelihood, and for all of them.
+# These limit the ordinal cells that are simulated, for one estimate of the likelihood and for all of them.
 _MAX_CELLS, _BUDGET = 3e6, 6e8
 
 
 def log_evidence(run: Run, rng: np.random.Generator) -> tuple[float, float]:
-    """The log, and its standard error."""
+    """Return the log evidence and its standard error."""
     value, error = (_importance if run.model.data.categories else _bridge)(run, rng)
     return value + run.whitening.log_det(), error
 
 
 def _normal(draws: Array) -> tuple[Array, Array]:
-    """A mean and a Cholesky factor. Correlations are shrunk by the share of their size that is noise."""
+    """Return a mean and a Cholesky factor. Correlations are shrunk by the share of their size that is noise."""
     draws = draws.reshape(-1, draws.shape[-1])
     (count, size), covariance = draws.shape, np.cov(draws.T)
     spread = np.sqrt(covariance.diagonal())
@@ -41,7 +41,7 @@ def _normal(draws: Array) -> tuple[Array, Array]:
 
 
 def _bridge(run: Run, rng: np.random.Generator) -> tuple[float, float]:
-    """Each half of the draws is bridged to a normal that was fitted to the other half."""
+    """Estimate by bridge sampling. Each half of the draws is bridged to a normal that was fitted to the other half."""
     density, halves = run.model.density(run.whitening), np.split(run.chains.points, 2)
     own: list[float] = []
     proposed: list[float] = []
@@ -60,7 +60,10 @@ def _bridge(run: Run, rng: np.random.Generator) -> tuple[float, float]:
 
 
 def _importance(run: Run, rng: np.random.Generator) -> tuple[float, float]:
-    """Importance sampling from a Student's t. Each weight has its own unbiased estimate of the likelihood."""
+    """Estimate by importance sampling from a Student's t.
+
+    Each weight has its own unbiased estimate of the likelihood.
+    """
     model, (mean, root) = run.model, _normal(run.chains.points)
     prior = replace(model, data=model.data.with_copies(0)).density(run.whitening)
     copies, size, middle = 4, len(mean), run.whitening(mean)
@@ -85,7 +88,7 @@ def _importance(run: Run, rng: np.random.Generator) -> tuple[float, float]:
 
 
 def _likelihood(model: Model, copies: int, rng: np.random.Generator) -> Callable[[Array], float]:
-    """The latents are integrated out by walking each row from some Sobol points, under a random shift of its own."""
+    """Return a function that integrates out the latents, by the GHK method on randomly shifted Sobol points."""
     data = model.data
     repeated = replace(model, data=data.with_copies(copies))
     has_latent = torch.from_numpy(repeated.data.cells.latent >= 0)

@@ -57,7 +57,7 @@ def total(terms: Terms) -> tuple[float, float]:
 
 
 def added(parts: list[Terms]) -> Terms:
-    """The log of the sum of the masses, to first order in their errors."""
+    """Return the log of the sum of the masses, to first order in their errors."""
     logs = np.array([value for value, _ in map(total, parts)])
     value = float(np.logaddexp.reduce(logs))
     weights = np.exp(logs - value)
@@ -90,7 +90,7 @@ class Law:
         return {cache(lambda: normalizer_of(structure).at(self.concentration)): 1}
 
     def _prior_draws(self, structure: Structure) -> Array:
-        """Those of a restricted structure may each need a Markov chain."""
+        """Draw from the prior. Under a restricted structure, each draw may need a Markov chain of its own."""
         count = 6000 if structure.is_restricted else min(100_000, 10**7 // structure.dim**2)
         factors = sample_factors(structure, torch.full((count,), self.concentration, dtype=torch.float64), self.rng)
         return (factors @ factors.mT).numpy()[(..., *structure.first_entries)][None]
@@ -106,7 +106,7 @@ class Law:
         return Drawn(free, {cache(lambda: log_evidence(run, self.rng)): 1})
 
     def counted(self, holds: Array) -> tuple[float, float]:
-        """The log of a share, and its error."""
+        """Return the log of the share of the draws that meet a condition, and its standard error."""
         share = holds.mean()
         if share in (0, 1):
             return (0.0, 1 / holds.size) if share else (-math.inf, math.inf)
@@ -114,7 +114,7 @@ class Law:
         return math.log(share), math.sqrt((1 - share) / share / effective)
 
     def share(self, region: Region) -> Terms:
-        """The log of the region's mass over that of the whole."""
+        """Return the log of the region's mass over that of the whole."""
         whole = self.draws(self.whole).mass
         for structure in dict.fromkeys((region.equalities, region.bounded)):
             if structure == region.bounded and not region.orders:
@@ -128,7 +128,7 @@ class Law:
         return combined((1, self._mass_by_walls(region, structure, free)), (-1, whole))
 
     def _mass_by_walls(self, region: Region, structure: Structure, free: Array) -> Terms:
-        """For orders that too few of these draws keep. A penalty pushes new draws toward them."""
+        """Estimate the mass of orders that too few of these draws meet. A penalty pushes new draws toward them."""
         i, j, k, n = np.transpose(region.orders)
         gaps = (free[..., structure.slot[i, j]] - free[..., structure.slot[k, n]]).reshape(-1, len(i))
         # A wall must hold back the pull of the data, and each wall loses a part of the share.

@@ -27,7 +27,7 @@ class Region:
 
     @cached_property
     def bounded(self) -> Structure:
-        """The structure that also has the inequalities against numbers."""
+        """Return the structure that also has the inequalities against numbers."""
         structure = self.equalities
         lower, upper = structure.lower.copy(), structure.upper.copy()
         for larger, smaller in self.inequalities:
@@ -38,11 +38,11 @@ class Region:
         return replace(structure, lower=lower, upper=upper)
 
     def holds(self, structure: Structure, free: Array) -> Array:
-        """Whether each draw of a structure's free correlations keeps the inequalities."""
+        """Return whether each draw of a structure's free correlations keeps the inequalities."""
         return hold(self.inequalities, structure, free)
 
     def is_feasible(self) -> bool:
-        """Whether a positive-definite matrix lies inside. For a region that is not contradictory."""
+        """Return whether a positive-definite matrix lies inside. The region must not be contradictory."""
         structure = self.bounded
         if (structure.lower >= structure.upper).any() or (abs(np.tril(structure.base, -1)) >= 1).any():
             return False
@@ -57,7 +57,7 @@ class Region:
         for margin in (1e-2, 1e-4, 1e-6):
 
             def fit(free: Array, margin: float = margin) -> tuple[float, Array]:
-                """Minus half the squares of how far each condition is from holding with this margin."""
+                """Return minus half the squares of how far each condition is from holding with this margin."""
                 values, vectors = np.linalg.eigh(structure.matrix(free))
                 rooms = values, free[larger] - free[smaller], free - structure.lower, structure.upper - free
                 cone, order, low, high = lacks = [(1 - room / margin).clip(min=0) for room in rooms]
@@ -72,7 +72,7 @@ class Region:
 
 
 def region_of(hypothesis: Hypothesis, whole: Structure) -> Region:
-    """The part of ``whole``, which has known values alone, that the hypothesis allows."""
+    """Return the part of ``whole``, which has known values alone, that the hypothesis allows."""
     fixed, ties, text = list(whole.arguments().get("fixed", {}).items()), [], hypothesis.text
     relations = [(side_of(first), side_of(second), is_equality) for first, second, is_equality in hypothesis.relations]
     quoted = f"the hypothesis {text if len(text) < 200 else text[:200] + '...'!r}"
@@ -95,7 +95,7 @@ def region_of(hypothesis: Hypothesis, whole: Structure) -> Region:
         raise ValueError(f"{quoted} contradicts itself") from None
 
     def plain(side: Side) -> Side:
-        """A known entry is its number, and a tied one is the first of its tie."""
+        """Simplify a side: a known entry becomes its number, and a tied one becomes the first of its tie."""
         if not isinstance(side, tuple):
             return float(side)
         if structure.known[side]:
@@ -112,7 +112,9 @@ def region_of(hypothesis: Hypothesis, whole: Structure) -> Region:
 
 
 def outside(regions: list[Region], whole: Structure, limit: int) -> list[Region] | None:
-    """What the regions leave of ``whole``, as pieces that do not overlap. None if that takes more than ``limit``."""
+    """Return what the regions leave of ``whole``, as disjoint pieces, or None if that takes more than ``limit`` of
+    them.
+    """
     pieces = [Region(whole)]
     for region in regions:
         cut, kept = [], region.inequalities

@@ -27,11 +27,11 @@ _MAX_DIM, _MAX_ORDINAL_DIM = 24, 12
 
 
 class Selection(NamedTuple):
-    #: With the groups side by side.
+    #: The data, with a copy of each variable for each group.
     data: Data
-    #: Their correlations go by places in that data.
+    #: The hypotheses, whose variables are positions in that data.
     hypotheses: list[Hypothesis]
-    #: Zeros between the groups.
+    #: The structure that has known zeros between the groups.
     structure: Structure
 
 
@@ -90,7 +90,10 @@ def select(given: Any, texts: list[str], request: Request, by: Any) -> Selection
 
 
 def _parse_all(texts: list[str], source: Labels, places: list[int], groups: _Groups) -> list[Hypothesis]:
-    """Their variables go by places among the columns. If any ``places`` are given, no others may be named."""
+    """Parse the hypotheses, with variables as positions among the columns.
+
+    If ``places`` are given, no others may be named.
+    """
     allowed = Variables(None, tuple(map(source.label, places or range(source.width))))
 
     def find_variable(name: str) -> int:
@@ -120,7 +123,7 @@ def _read_rows(
 
 
 def _side_by_side(cases: Cases, groups: _Groups, chosen: list[int]) -> Cases:
-    """Each group gets a copy of each variable, to which the other groups' rows are missing."""
+    """Give each group a copy of each variable, in which the other groups' rows are missing."""
     copies: list[Variable] = []
     for group in chosen:
         label, is_member = groups.labels[group], groups.members(group)

@@ -9,7 +9,7 @@ from .model import Model
 
 __all__ = ["Attempt", "attempts_for"]
 
-# Acceptance rates. The higher, the smaller the steps.
+# These are target acceptance rates. The higher the rate, the smaller the leapfrog steps.
 _LONG_STEPS, _USUAL_STEPS, _SHORTER_STEPS, _SHORT_STEPS, _TINY_STEPS = 0.65, 0.8, 0.9, 0.95, 0.99
 # With no more free correlations than this, an attempt with tiny steps takes seconds.
 _CHEAP = 10
@@ -37,13 +37,17 @@ def attempts_for(model: Model) -> list[Attempt]:
 
 
 def _reaches_singular(model: Model) -> bool:
-    """With few rows a posterior does, and the guarded map has a wall there. An ordinal row says less."""
+    """Return whether the rows are so few that the posterior reaches singular matrices.
+
+    An ordinal row counts for less.
+    """
     enough = 15 + 3 * model.data.dim
     return model.rows < (3 * enough if model.data.categories else enough)
 
 
 def _is_collinear(model: Model) -> bool:
-    """The guarded map is linear past a partial correlation of 0.95, where the sequential one stays logarithmic."""
+    """Return whether the data are so collinear that the sequential map, which stays logarithmic, beats the guarded one.
+    """
     structure, data = model.structure, model.data
     if structure.known.any() or structure.tied.any() or data.categories or model.rows <= 2 * data.dim:
         return False

@@ -58,7 +58,7 @@ def fit(
     chains: int = 4,
     seed: int | None = None,
 ) -> Posterior:
-    """The posterior of the correlations in some data, which may be bounded, known or tied.
+    """Sample the posterior of the correlations in some data, which may be bounded, known or tied.
 
     Rows are independent and multivariate normal, with flat priors on the means and log scales. An ordinal column is
     a standard normal score that is cut at cutpoints. Missing cells are taken as missing at random.
@@ -132,7 +132,7 @@ def read_concentration(concentration: Any) -> float:
 
 
 def _require_ties(groups: Any) -> None:
-    """A string may be the path of a table of ties. Any other is taken for the name of a column."""
+    """Refuse a string as ``groups``, unless it is the path of a table of ties. It is probably the name of a column."""
     name = groups[0] if isinstance(groups, (list, tuple)) and len(groups) == 1 else groups
     if isinstance(name, str) and not os.path.isfile(os.path.expanduser(name)):
         raise ValueError(
@@ -148,7 +148,7 @@ def advise_on_speed() -> None:
 
 @cache
 def _advise(lacks_only_kernels: bool) -> None:
-    """Being cached, it speaks once."""
+    """Warn that sampling is slow without the ``fast`` extra. The call is cached, so it warns once."""
     where = "in plain torch" if lacks_only_kernels else "on Pyro's NUTS"
     warn(
         f"this runs {where}, one chain after another. With "
@@ -158,7 +158,7 @@ def _advise(lacks_only_kernels: bool) -> None:
 
 
 def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator) -> Record:
-    """The draws in the data's own units."""
+    """Return the draws in the data's own units."""
     model, data = run.model, run.model.data
     free, means, scales, steps = [], [], [], []
     for parts, factors in run.chunks():
@@ -166,7 +166,7 @@ def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator
         scale[:, data.continuous] = parts.log_scales.exp().numpy()
         if model.sizes.means:
             mean[:, data.continuous] = parts.means.numpy()
-        elif not data.categories:  # they were integrated out, so they are drawn now
+        elif not data.categories:  # the means were integrated out, so they are drawn now
             errors = np.einsum("bij,bj->bi", factors.numpy(), rng.standard_normal(mean.shape))
             mean = scale * errors / math.sqrt(data.count)
         free.append(run.free_of(factors))

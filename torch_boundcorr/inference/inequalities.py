@@ -13,21 +13,21 @@ from .statements import Correlation, parse, split
 
 __all__ = ["Inequalities", "Side", "are_contradictory", "hold", "share_that_keeps", "side_of"]
 
-#: An entry (i, j) below the diagonal, or a number.
+#: A side is an entry (i, j) below the diagonal, or a number.
 Side = Any
-#: Each is a pair (larger, smaller).
+#: Each inequality is a pair (larger, smaller).
 Inequalities = tuple[tuple[Side, Side], ...]
 
 
 def side_of(term: Correlation | float) -> Side:
-    """A correlation's group is the place at which its variables start."""
+    """Return a term as a side. A correlation's group is the position at which that group's variables start."""
     if not isinstance(term, Correlation):
         return term
     return term.group + max(term.first, term.second), term.group + min(term.first, term.second)
 
 
 def hold(inequalities: Inequalities, structure: Structure, free: Array) -> Array:
-    """Whether each draw of a structure's free correlations keeps them all."""
+    """Return whether each draw of a structure's free correlations meets all the inequalities."""
 
     def value_of(side: Side) -> Any:
         if not isinstance(side, tuple):
@@ -41,7 +41,7 @@ def hold(inequalities: Inequalities, structure: Structure, free: Array) -> Array
 
 
 def are_contradictory(inequalities: Inequalities) -> bool:
-    """Whether they go round in a circle, with those that hold among the numbers."""
+    """Return whether the inequalities form a cycle, together with those that hold among their numbers."""
     sorter: TopologicalSorter[Any] = TopologicalSorter()
     numbers = sorted({side for pair in inequalities for side in pair if not isinstance(side, tuple)}, reverse=True)
     for larger, smaller in (*inequalities, *pairwise(numbers)):

@@ -13,12 +13,12 @@ __all__ = ["cluster_correction", "normal_likelihood", "ordinal_likelihood"]
 
 
 def _seen_blocks(matrices: Tensor, is_seen: Tensor) -> Tensor:
-    """With a row of the identity for each cell that is not seen."""
+    """Return the matrices with a row and a column of the identity for each cell that is not seen."""
     return matrices * (is_seen[..., None] & is_seen[..., None, :]) + (~is_seen).double().diag_embed()
 
 
 def normal_likelihood(summary: Summary, factor: Tensor, log_scales: Tensor, coefficients: Tensor) -> Tensor:
-    """Each pattern has the normal law of the cells that it sees."""
+    """Return the log likelihood of normal rows. Each pattern of gaps has the normal law of the cells that it sees."""
     rows, design, counts = map(torch.from_numpy, (summary.rows, summary.design, summary.counts))
     is_seen = torch.from_numpy(~summary.is_missing)
     scores = (rows - design @ coefficients) / log_scales.exp()
@@ -36,7 +36,7 @@ def normal_likelihood(summary: Summary, factor: Tensor, log_scales: Tensor, coef
 def cluster_correction(
     clusters: Clusters, summary: Summary, factor: Tensor, log_scales: Tensor, slopes: Tensor
 ) -> Tensor:
-    """What integrating out the clusters' means adds. `inference.kernels.clusters` has the formula."""
+    """Return what integrating out the clusters' means adds. `inference.kernels.clusters` has the formula."""
     dim, is_seen = len(factor), torch.from_numpy(~summary.is_missing)
     root = log_scales.exp()[:, None] * factor
     precisions = torch.linalg.inv_ex(_seen_blocks(root @ root.T, is_seen)).inverse * is_seen[..., None]
@@ -56,7 +56,7 @@ def cluster_correction(
 def ordinal_likelihood(
     cells: Cells, factor: Tensor, log_scales: Tensor, means: Tensor, slopes: Tensor, cutpoints: Tensor, latents: Tensor
 ) -> Tensor:
-    """Each row's log weight, which averages to its likelihood over standard normal latents."""
+    """Return each row's log weight, which averages to its likelihood over standard normal latents."""
     values, continuous = torch.from_numpy(cells.values.T), len(cells.values)
     effects = torch.from_numpy(cells.controls.T) @ slopes[:, cells.order]
     is_seen = ~values.isnan()

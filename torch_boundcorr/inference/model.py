@@ -28,10 +28,10 @@ class Parts(NamedTuple):
 
     #: The map's coordinates.
     x: Any
-    #: Those of the continuous variables. Means are there only if they cannot be integrated out, and so are slopes.
+    #: The continuous variables' log scales. Means and slopes are parameters only if they cannot be integrated out.
     log_scales: Any
     means: Any
-    #: By control, and then by variable.
+    #: The controls' slopes, ordered by control and then by variable.
     slopes: Any
     #: Each ordinal column's first cutpoint, and the logs of its gaps.
     steps: Any
@@ -60,12 +60,12 @@ class Model:
 
     @property
     def rows(self) -> int:
-        """How many inform the least observed column."""
+        """The number of rows that inform the least observed column."""
         return round(self.data.effective.diagonal().min())
 
     @property
     def is_well_informed(self) -> bool:
-        """Whether there are rows enough for whitening to make the posterior nearly a standard normal."""
+        """Return whether there are rows enough for whitening to make the posterior nearly a standard normal."""
         return self.rows > 1.8 * self.data.dim and not self.data.categories
 
     @cached_property
@@ -84,25 +84,26 @@ class Model:
 
     @property
     def size(self) -> int:
-        """That of a point without its latents."""
+        """The number of parameters, not counting the ordinal answers' latent scores."""
         return sum(self.sizes) - self.sizes.latents
 
     def split(self, points: Tensor) -> Parts:
-        """The points may lack their latents."""
+        """Split points into their parts. The points may lack their latents."""
         return Parts(*points.split(self.sizes._replace(latents=points.shape[-1] - self.size), -1))
 
     def cutpoints(self, steps: Tensor) -> list[Tensor]:
-        """Those of each ordinal column."""
+        """Return each ordinal column's cutpoints."""
         counts = [len(labels) - 1 for labels in self.data.categories.values()]
         columns = steps.split(counts, -1) if counts else ()
         return [torch.cat([own[..., :1], own[..., 1:].exp()], -1).cumsum(-1) for own in columns]
 
     def start(self) -> Array:
-        """A point near the sample's own values, without the latents."""
+        """Return a point near the sample's own values, without the latents."""
         return self.points_near(self.data.correlations[None])[0]
 
     def points_near(self, matrices: Array) -> Array:
-        """For each of some symmetric matrices, a point whose matrix is near it, with the sample's own margins."""
+        """Return a point for each of some symmetric matrices, with a matrix near that one and the sample's own margins.
+        """
         structure, data, tensors = self.structure, self.data, self.transform._tensors
         room = np.minimum((structure.upper - structure.lower) / 4, 0.5 / np.sqrt(data.count + 1))
         lower = np.where(structure.lower > -1, structure.lower + room, -1)
@@ -114,13 +115,13 @@ class Model:
         return np.hstack([x, np.tile(self._start_of_margins(), (len(x), 1))])
 
     def _likely_eigenvalue(self) -> float:
-        """The least one of the posterior's matrices, roughly. The sample's own counts only with many rows."""
+        """Estimate the least eigenvalue of the posterior's matrices. The sample's own counts only with many rows."""
         least = np.linalg.eigvalsh(self.data.correlations)[0]
         is_telling = least > 0 and self.data.count - self.data.spent > 2 * self.data.dim and not self.data.categories
         return least if is_telling else 0.1
 
     def _start_of_margins(self) -> Array:
-        """The data are standardised, so only the cutpoints start away from 0."""
+        """Return the margins' start. The data are standardised, so only the cutpoints start away from 0."""
         parts = [np.zeros(self.sizes.log_scales + self.sizes.means + self.sizes.slopes)]
         for j, labels in self.data.categories.items():
             counts = (self.data.values[:, j, None] == np.arange(len(labels))).sum(0) + 0.5
@@ -132,7 +133,7 @@ class Model:
         return self.transform(torch.from_numpy(point[: self.sizes.x])).numpy()
 
     def whitening_about(self, point: Array) -> Whitening:
-        """By the normal model's metric, where the map and the data allow it."""
+        """Whiten about a point, by the normal model's metric if the map and the data allow it."""
         data, sizes = self.data, self.sizes
         if self.method == "entropic" or not data.count:
             return Whitening.about(point)
@@ -143,7 +144,7 @@ class Model:
         return Whitening(point, metric)
 
     def density(self, whitening: Whitening) -> Density:
-        """In the whitened coordinates, followed by the latents."""
+        """Return the log density as a function of the whitened coordinates, followed by the latents."""
         if not kernels.can_serve():
             return partial(self.plain_density, whitening)
         from ..sampler.axis_kernels import axis_steps
@@ -160,7 +161,7 @@ class Model:
 
     @cached_property
     def _terms(self) -> list[Any]:
-        """`log_density`, compiled."""
+        """Return the terms of `log_density` as compiled routines."""
         from ..kernels.native import Step
         from .kernels.clusters import cluster_term
         from .kernels.normal import normal_term, pattern_term
@@ -211,7 +212,7 @@ class Model:
         return total.item(), grad.numpy()
 
     def log_density(self, point: Parts) -> Tensor:
-        """The definition of the model, up to a constant."""
+        """Return the log density up to a constant, in plain torch. This function is the model's definition."""
         data, factor = self.data, self.transform(point.x)
         total = self.transform.log_abs_det_jacobian(point.x, factor)
         if not total.isfinite():
@@ -222,7 +223,7 @@ class Model:
             total = total - torch.einsum("aj,jab,bj", slopes, torch.from_numpy(data.slope_precisions), slopes) / 2
         if data.summary is None:
             cuts = torch.cat(self.cutpoints(point.steps))
-            # A flat Dirichlet on the categories' shares, with the Jacobian of the steps.
+            # The categories' shares have a flat Dirichlet prior, which needs the Jacobian of the raw cutpoints.
             total = total + point.steps[~data.cells.is_first].sum() - cuts.square().sum() / 2
             return total - point.latents.square().sum() / 2 + self.row_weights(factor, point).sum()
         if not data.count:
@@ -245,6 +246,6 @@ class Model:
         return total
 
     def row_weights(self, factor: Tensor, point: Parts) -> Tensor:
-        """The log weight of each row that has ordinal cells."""
+        """Return the log weight of each row that has ordinal cells."""
         slopes, cuts = point.slopes.view(self.data.num_slopes, self.data.dim), torch.cat(self.cutpoints(point.steps))
         return ordinal_likelihood(self.data.cells, factor, point.log_scales, point.means, slopes, cuts, point.latents)

@@ -33,7 +33,7 @@ _SHALLOW = 1.5
 _RIVAL = 5.0
 # A climb that shrinks the least eigenvalue by this much has run into a funnel of singular matrices, which has no mass.
 _FUNNEL = 1e-3
-# So few rows cannot make a valley that chains do not cross.
+# With this few rows, there can be no valley that chains do not cross.
 _FEW_ROWS = 20
 
 
@@ -43,7 +43,7 @@ class Peak(NamedTuple):
 
 
 class Survey(NamedTuple):
-    #: From the highest down. There are none if no climb ended, as with few rows.
+    #: The modes, from the highest down. There are none if no climb ended, as with few rows.
     peaks: list[Peak]
     #: Whether there is no reason to expect any others.
     is_complete: bool = True
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
 
 @dataclass
 class Surveyor:
-    """Explores a model's density, with its latents held at some values."""
+    """A search of a model's density for modes, with its latents held at some values."""
 
     model: Model
     latents: Array
@@ -100,13 +100,13 @@ class Surveyor:
         return Survey(sorted(peaks, key=lambda peak: -peak.height), is_complete=fruitless >= _PATIENCE)
 
     def _is_suspect(self) -> bool:
-        """Whether the data deny a restriction, or some pair that is free lacks many of its variables' rows."""
+        """Return whether the data deny a restriction, or some pair that is free lacks many of its variables' rows."""
         data, structure = self.model.data, self.model.structure
         lacks_many = (data.overlaps < 0.7 * data.overlaps.diagonal()) & ~structure.known
         return bool(lacks_many.any() or contradictions(data, structure))
 
     def _scattered(self) -> Iterator[Array]:
-        """Points whose correlations are strong, and have all kinds of signs."""
+        """Yield starting points whose correlations are strong, and have all kinds of signs."""
         sample, dim = self.model.data.correlations, self.model.data.dim
         while True:
             signs = self.rng.choice([-1.0, 1.0], (4, dim))
@@ -115,7 +115,7 @@ class Surveyor:
             yield from self.model.points_near(np.stack([turned[0], factored[0], -turned[1], -factored[1]]))
 
     def _climb(self, point: Array, start: Array) -> Peak | None:
-        """Each round is whitened afresh, so that it goes on where the last had stalled."""
+        """Climb to a mode. Each round is whitened afresh, so that it goes on where the last had stalled."""
         height = -math.inf
         for _ in range(_MAX_ROUNDS):
             whitening = self.model.whitening_about(point)
@@ -132,13 +132,16 @@ class Surveyor:
 
 
 def _are_parted(density: Density, first: Peak, second: Peak) -> bool:
-    """Whether a valley lies between them."""
+    """Return whether a valley lies between two modes."""
     floor = min(first.height, second.height) - _SHALLOW
     return any(density(first.point + share * (second.point - first.point))[0] < floor for share in (0.5, 0.2, 0.8))
 
 
 def warn_of_modes(model: Model, survey: Survey, points_of: Callable[[], Array]) -> None:
-    """``points_of`` gives the draws, by (chain, draw). They set out from the highest mode."""
+    """Warn if the chains, which set out from the highest mode, missed another.
+
+    ``points_of`` gives draws by (chain, draw).
+    """
     if not survey.is_complete:
         cause = f"{len(survey.peaks)} were found" if survey.peaks else "the rows are too few for a search"
         warn(
@@ -167,7 +170,7 @@ def warn_of_modes(model: Model, survey: Survey, points_of: Callable[[], Array]) 
 
 
 def _is_visited(points: Array, best: Peak, rival: Peak) -> bool:
-    """Whether the chains go to the rival and back often enough to give it its share."""
+    """Return whether the chains go to the rival and back often enough to give it its share."""
     way = rival.point - best.point
     direction = way / points.var((0, 1)).clip(min=1e-300)
     is_there = (points - best.point) @ direction > 0.7 * (way @ direction)

@@ -19,7 +19,7 @@ _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 def _tail_quantile(log_tail: Tensor) -> Tensor:
-    """The x ≤ 0 with log Φ(x) = ``log_tail``. Newton's steps refine a start, and carry the derivatives."""
+    """Return the x ≤ 0 with log Φ(x) = ``log_tail``. Newton's steps refine a start, and carry the derivatives."""
     given = log_tail.detach()
     squares = -2 * given - (-4 * math.pi * given.clamp(max=-1)).log()
     x = torch.where(given > -600, torch.special.ndtri(given.clamp(min=-600).exp()), -squares.abs().sqrt())
@@ -29,7 +29,7 @@ def _tail_quantile(log_tail: Tensor) -> Tensor:
 
 
 def _truncate(low: Tensor, high: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-    """Φ⁻¹(Φ(α) + Φ(v)·(Φ(β) − Φ(α))) and log(Φ(β) − Φ(α)), worked out in the nearer tail."""
+    """Return Φ⁻¹(Φ(α) + Φ(v)·(Φ(β) − Φ(α))) and log(Φ(β) − Φ(α)), worked out in the nearer tail."""
     is_turned = high + low > 0
     sign = 1 - 2 * is_turned.to(low.dtype)
     a, b, v = torch.where(is_turned, -high, low), torch.where(is_turned, -low, high), sign * latent
@@ -45,7 +45,9 @@ def _truncate(low: Tensor, high: Tensor, latent: Tensor) -> tuple[Tensor, Tensor
 
 @replaceable
 def walk(low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> tuple[Tensor, Tensor]:
-    """Each row's log weight, and its scores z = root·e, which lie between ``low`` and ``high``.
+    """Return each row's log weight and its scores z = root·e, by the Geweke–Hajivassiliou–Keane (GHK) method.
+
+    The scores lie between ``low`` and ``high``.
 
     The cells are taken in turn, each given the earlier ones. Under standard normal latents, a row's weight averages
     to its probability. In the first ``continuous`` columns, ``low`` is the value, or infinite if that is missing.
@@ -106,7 +108,7 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
 
 
 def _ends(answers: Tensor, cutpoints: Any) -> tuple[Tensor, Tensor]:
-    """The cutpoints below and above each answer."""
+    """Return the cutpoints below and above each answer."""
     dim = answers.shape[-1]
     options: Any = {"dtype": answers.dtype, "device": answers.device}
     if isinstance(cutpoints, (list, tuple)) and not all(isinstance(cut, (int, float)) for cut in cutpoints):

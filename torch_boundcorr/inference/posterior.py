@@ -75,22 +75,23 @@ class Posterior:
         return {names[j] if names else j: torch.from_numpy(cuts) for j, cuts in self._record.cutpoints.items()}
 
     def summary(self, *, prob: float = 0.9) -> Any:
-        """A frame with a row for each correlation: see `summary`."""
+        """Return a frame with a row for each correlation, as `torch_boundcorr.summary` does."""
         return summary(self, prob=prob)
 
     def probability(self, hypothesis: str) -> float:
-        """The share of the draws that keep some inequalities, such as ``"a~b > a~c > 0"``. See `compare`."""
+        """Return the share of the draws that meet some inequalities, such as ``"a~b > a~c > 0"``. See `compare`."""
         return share_that_keeps(hypothesis, self.constraint._structure, self._record.free)
 
     def to_arviz(self) -> Any:
-        """The free correlations, means, scales, cutpoints and divergences, in the installed ArviZ's container."""
+        """Return the free correlations, means, scales, cutpoints and divergences, in the installed ArviZ's container.
+        """
         record, names = self._record, labels_of(self.constraint)
         draws, dims = {"correlation": record.free}, {"correlation": ["pair"]}
         coords = {"pair": [f"{names[j]}~{names[i]}" for i, j in self.constraint.free_pairs]}
         if record.cutpoints:
             draws["cutpoint"], dims["cutpoint"] = np.concatenate(list(record.cutpoints.values()), -1), ["cut"]
             coords["cut"] = [f"{name}|{k}" for name, cuts in self.cutpoints.items() for k in range(cuts.shape[-1])]
-        # Those of ordinal columns are constant, and ArviZ's diagnostics would divide by zero.
+        # An ordinal column's mean and scale are constant, and ArviZ's diagnostics would divide by zero.
         continuous = [j for j in range(len(names)) if j not in record.cutpoints]
         coords["column"] = [names[j] for j in continuous]
         for name, values in (("mean", record.means), ("scale", record.scales)):

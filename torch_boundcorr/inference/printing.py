@@ -12,14 +12,14 @@ from .record import Record
 
 __all__ = ["as_html", "as_text"]
 
-# Up to this dim the matrix is shown. Up to so many correlations are listed in their order, and else the strongest.
+# The matrix is shown up to the first size. Correlations are listed in order up to the second, and then by strength.
 _MAX_MATRIX_DIM, _MAX_LISTED, _STRONGEST = 10, 28, 15
 _NAME_WIDTH, _LINE_WIDTH = 24, 100
 _FIGURES = ("mean", "sd", "5%", "95%", "n_eff", "r_hat")
 
 
 class _Table(NamedTuple):
-    """Each row starts with its label, and ends with a remark that has no heading."""
+    """A table whose rows each start with a label, and end with a remark that has no heading."""
 
     headings: list[str]
     rows: list[list[str]]
@@ -85,7 +85,7 @@ def _short_names(record: Record) -> list[str]:
 
 
 def _columns(record: Record) -> list[str]:
-    """How each column was read."""
+    """Describe how each column was read."""
     kinds: dict[str, list[str]] = {}
     for j, name in enumerate(_short_names(record)):
         labels = [shortened(label, _NAME_WIDTH) for label in record.categories.get(j, ())]
@@ -125,7 +125,7 @@ def _account(record: Record) -> list[str]:
 
 
 def _matrix(record: Record) -> _Table:
-    """The lower triangle. If a name is too long to head a column, the variables are numbered."""
+    """Tabulate the lower triangle of the means. If a name is too long to head a column, the variables are numbered."""
     structure, names = record.constraint._structure, _short_names(record)
     means = structure.matrix(record.free.mean((0, 1)))
     headings = names

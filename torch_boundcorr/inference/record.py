@@ -18,7 +18,7 @@ __all__ = ["Record"]
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The fields' names are part of the stored format. Each array's first two axes are (chain, draw).
+    """The contents of a `Posterior`. Its fields' names are stored, and each array's first axes are (chain, draw).
 
     They are not tensors, as each tensor that comes back from another process would hold a file open.
     """
@@ -29,7 +29,7 @@ class Record:
     free: Array
     means: Array | None
     scales: Array
-    #: For the place of each ordinal column.
+    #: The cutpoints of each ordinal column, by the column's position.
     cutpoints: dict[int, Array]
     categories: dict[int, tuple[str, ...]]
     diverging: Array
@@ -44,7 +44,7 @@ class Record:
         return diagnostics(self.free)
 
     def pair_name(self, place: int, width: int | None = None) -> str:
-        """That of a free correlation."""
+        """Return the name of the free correlation at this position."""
         rows, columns = self.constraint._structure.first_entries
         return pair_name(int(rows[place]), int(columns[place]), self.constraint.names, width)
 
@@ -54,7 +54,7 @@ class Record:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Record":
-        """Release 0.3.0 stored tensors, and no account."""
+        """Read a stored record. Release 0.3.0 stored tensors in place of arrays, and no account."""
         require_known_format(state)
         values = {name: _without_tensors(value) for name, value in state.items() if name != "format"}
         values["account"] = Account(**state.get("account", {}))

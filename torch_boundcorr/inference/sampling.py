@@ -21,9 +21,9 @@ from .whitening import Whitening
 __all__ = ["Run", "sample"]
 
 _CHUNK_CELLS = 2**19
-# A dense Hessian pays up to the first size under ties, and up to the second where it has less to add.
+# A dense Hessian pays up to the first size under ties, and otherwise up to the second.
 _MAX_DENSE, _MAX_SMALL_DENSE = 2600, 600
-# Its axes stay in the cache, and cost less than the gradient.
+# The metric's axes are limited so that they stay in the cache, and cost less than the gradient.
 _MAX_AXIS_CELLS = 2**17
 _WARMUP, _WHITENED_WARMUP = 300, 150
 # From this size, a whitened posterior's trajectories are cut short.
@@ -31,7 +31,7 @@ _LARGE = 3000
 
 
 class Run(NamedTuple):
-    """The chains' points are whitened, and lack the latents."""
+    """A model's chains, whose points are whitened and lack the latents."""
 
     model: Model
     whitening: Whitening
@@ -41,7 +41,7 @@ class Run(NamedTuple):
         return self.whitening(self.chains.points)
 
     def chunks(self) -> Iterator[tuple[Parts, Tensor]]:
-        """The points of all the draws and their factors, some at a time."""
+        """Yield the points of all the draws and their factors, some at a time."""
         whitened = self.chains.points.reshape(-1, self.model.size)
         size = max(1, _CHUNK_CELLS // self.model.data.dim**2)
         for start in range(0, len(whitened), size):
@@ -57,12 +57,12 @@ class Run(NamedTuple):
         return joined.reshape(*self.chains.diverging.shape, *joined.shape[1:])
 
     def correlations(self) -> Array:
-        """The free ones."""
+        """Return the draws of the free correlations."""
         return self.by_chain([self.free_of(factors) for _, factors in self.chunks()])
 
 
 def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task: str = "sampling") -> Run:
-    """The first attempt that does not diverge, or else the last."""
+    """Sample a model. Return the first attempt that does not diverge, or else the last."""
     for attempt in attempts_for(model):
         mapped = replace(model, method=attempt.method)
         surveyor = Surveyor(mapped, rng.standard_normal(model.sizes.latents), rng)
@@ -81,7 +81,7 @@ def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task
 
 
 def _would_only_take_longer(run: Run) -> bool:
-    """Smaller steps do not help where the rows are fewer than the variables."""
+    """Return whether another attempt is futile. Smaller steps do not help if there are fewer rows than variables."""
     return bool(0 < run.model.rows <= run.model.data.dim and run.chains.leapfrogs.mean() > 50)
 
 
@@ -99,7 +99,7 @@ def _settings(model: Model, draws: int, acceptance: float, rng: np.random.Genera
 
 
 def _depth(model: Model, is_nearly_standard: bool) -> int:
-    """The most doublings of a trajectory."""
+    """Return the most doublings of a trajectory."""
     if is_nearly_standard and model.size > _LARGE:
         # About 1.7·size^¼ steps cross most of a standard normal. A further doubling would add as much time as worth.
         return math.ceil(math.log2(1.7 * model.size**0.25))
@@ -108,7 +108,10 @@ def _depth(model: Model, is_nearly_standard: bool) -> int:
 
 
 def _wants_hessian(model: Model) -> bool:
-    """The normal model's metric knows nothing of ties, known values, narrow bounds, gaps or cutpoints."""
+    """Return whether a dense Hessian would pay.
+
+    The normal model's metric ignores ties, known values, bounds and gaps.
+    """
     structure, data = model.structure, model.data
     if structure.tied.any() or model.method == "entropic" or not data.count:
         return model.size <= _MAX_DENSE
@@ -118,7 +121,7 @@ def _wants_hessian(model: Model) -> bool:
 
 
 def _whitening(surveyor: Surveyor, survey: Survey, start: Array) -> Whitening:
-    """About the highest mode, if there is one."""
+    """Whiten about the highest mode, or about the start if no mode was found."""
     model = surveyor.model
     if not survey.peaks:
         return model.whitening_about(start)
@@ -134,7 +137,7 @@ def _whitening(surveyor: Surveyor, survey: Survey, start: Array) -> Whitening:
 
 
 def _starts(density: Density, whitening: Whitening, surveyor: Surveyor, survey: Survey, count: int) -> list[Array]:
-    """Draws from the normal that the whitening stands for, each pulled in if it lands far below."""
+    """Draw the chains' starts from the normal that the whitening stands for. One of far lower density is pulled in."""
     size = len(whitening.origin)
 
     def height(u: Array) -> float:

@@ -34,7 +34,7 @@ _NO_MINUS = (
 
 
 class Correlation(NamedTuple):
-    """Its two variables and its group, each as the finder gave it."""
+    """A correlation in a hypothesis: its two variables and its group, each as the caller's finder returned it."""
 
     first: Any
     second: Any
@@ -79,7 +79,7 @@ def _tokens(text: str) -> list[_Token]:
 
 
 def split(given: Any) -> list[str]:
-    """The hypotheses in a string, or in a list of strings."""
+    """Return the hypotheses in a string, or in a list of strings."""
     texts = []
     for item in given if is_sequence(given) else [given]:
         if not isinstance(item, str):
@@ -98,7 +98,7 @@ def split(given: Any) -> list[str]:
 
 
 def parse(text: str, find_variable: Callable[[str], Any], find_group: Callable[[str | None], Any]) -> Hypothesis:
-    """Each finder raises a ValueError for what it does not know, and the place is added to it."""
+    """Parse a hypothesis. A finder raises a ValueError for an unknown name, to which this adds the name's position."""
     return Hypothesis(text, _Parser(text, find_variable, find_group).relations())
 
 
@@ -149,7 +149,7 @@ class _Parser:
         return found
 
     def is_bracketed(self) -> bool:
-        """Whether the next bracket holds a comparison, and not a list."""
+        """Return whether the next bracket holds a comparison, and not a list."""
         depth = 0
         for token in self.tokens[self.at :]:
             depth += (token.kind == "(") - (token.kind == ")")
@@ -186,7 +186,10 @@ class _Parser:
         return correlation
 
     def fail_on_word(self, token: _Token, reason: str) -> NoReturn:
-        """Operators may be part of a name, so only a word that means nothing is taken for arithmetic."""
+        """Raise the error for an unknown word.
+
+        Names may hold operators, so only such a word is taken for arithmetic.
+        """
         follows_tilde = any(own.kind == "tilde" and later is token for own, later in pairwise(self.tokens))
         if token.kind == "word" and token.text.startswith(("-", "−")) and not follows_tilde:
             self.fail(token, _NO_MINUS)
@@ -203,7 +206,7 @@ class _Parser:
             self.fail_on_word(token, str(error))
 
     def group(self, term: _Token, label: str | None = None) -> Any:
-        """That of the term's own label, or else of the one in brackets after it, if any."""
+        """Return the group that a term's own label names, or else the one in brackets after it, if any."""
         brackets = self.take("label") if label is None else None
         try:
             return self.find_group(brackets.text[1:-1].strip().strip("`") if brackets else label)
@@ -211,7 +214,7 @@ class _Parser:
             self.fail(brackets or term, str(error))
 
     def joined(self, token: _Token) -> Correlation:
-        """BFpack's a_with_b and a_with_b_in_g. A name may itself hold _with_ or _in_, so each cut is tried."""
+        """Parse BFpack's a_with_b and a_with_b_in_g. A name may itself hold _with_ or _in_, so each cut is tried."""
         cuts, errors = _cuts(token.text.strip("`"), "_with_"), []
         readings: list[tuple[str, str, str | None]] = [(first, second, None) for first, second in cuts]
         readings += [(first, second, label) for first, rest in cuts for second, label in _cuts(rest, "_in_")]
@@ -226,6 +229,6 @@ class _Parser:
 
 
 def _cuts(word: str, joint: str) -> list[tuple[str, str]]:
-    """The first few ways to cut a word at a joint."""
+    """Return the first few ways to cut a word at a joint."""
     starts = [match.start() for match in re.finditer(f"(?={joint})", word)]
     return [(word[:start], word[start + len(joint) :]) for start in starts[:8]]

@@ -48,14 +48,14 @@ class FactorMetric(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """It leaves the latents as they are, and ``origin`` lacks them."""
+    """An origin and a metric. Neither covers the latents, which are left as they are."""
 
     origin: Array
     metric: AxisMetric | FactorMetric
 
     @classmethod
     def about(cls, point: Array) -> "Whitening":
-        """A shift alone."""
+        """Return the whitening that only shifts the origin to this point."""
         return cls(point.copy(), AxisMetric.scaling(np.ones(len(point))))
 
     def __call__(self, u: Array) -> Array:
@@ -68,7 +68,10 @@ class Whitening(NamedTuple):
 def factor_metric(
     transform: CorrCholeskyMap, factor: Array, continuous: list[int], scale: Array, num_vectors: int
 ) -> FactorMetric:
-    """For the sequential or the guarded map. ``continuous`` lists the variables that have log scales."""
+    """Build the metric for the sequential or the guarded map.
+
+    ``continuous`` lists the variables that have log scales.
+    """
     structure = transform.codomain._structure
     places = np.full(factor.shape, -1)
     places[structure.deciding_entries] = np.arange(structure.num_free)
@@ -80,7 +83,7 @@ def factor_metric(
     rest, later_squares = np.sqrt(squares[i, j]), squares[i, j + 1]
     share, shrink = factor[i, j] / rest, later_squares / squares[i, j]
     if isinstance(transform, GuardedCorrCholeskyTransform):
-        # Its bounds are ignored, as its slope vanishes at them.
+        # The guarded map's bounds are ignored, as its slope vanishes at them.
         by_share = 1 / (transform._plan.gain.numpy() * np.maximum(shrink, 1 - transform._plan.knee**2))
     else:
         by_share = _sequential_slopes(structure, factor, share, reach=rest * factor[j, j])
@@ -91,7 +94,7 @@ def factor_metric(
 
 
 def _sequential_slopes(structure: Structure, factor: Array, share: Array, reach: Array) -> Array:
-    """The slope of x = logit((share − low)/(high − low)), where the bounds and ±1 set low and high."""
+    """Return the slope of x = logit((share − low)/(high − low)), where the bounds and ±1 set low and high."""
     correlations = (factor @ factor.T)[structure.deciding_entries]
     below = np.minimum(1 + share, (correlations - structure.lower) / reach)
     above = np.minimum(1 - share, (structure.upper - correlations) / reach)

@@ -122,7 +122,10 @@ def _invert_seen(matrix: Array, is_missing: Array, scratch: Array, out: Array) -
 
 @inlined
 def _add_kinds(clusters: Clusters, precisions: Array, sums: Array, work: Work, pulls: Array, grads: Array) -> None:
-    """``pulls`` gets minus the gradient of ``sums``, and ``grads`` that of ``precisions``."""
+    """Add the clusters' terms.
+
+    ``pulls`` gets minus the gradient of ``sums``, and ``grads`` gets that of ``precisions``.
+    """
     dim, patterns, sizes = len(work.factor), clusters.patterns, clusters.sizes
     information, covariance, scratch = np.empty((dim, dim)), np.empty((dim, dim)), np.empty((dim, dim))
     is_unseen = np.empty(dim, np.bool_)

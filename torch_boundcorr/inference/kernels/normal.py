@@ -22,7 +22,7 @@ __all__ = ["add_margins_grad", "normal_term", "pattern_term", "to_scores"]
 
 
 def normal_term(constants: Any, arrays: Any, _: int) -> None:
-    """For complete rows. Their scatter is root·rootᵀ, and ``root`` is a lower triangle."""
+    """Add the likelihood of complete rows. Their scatter matrix is root·rootᵀ, where ``root`` is a lower triangle."""
     (root, count), num_margins = unpack(constants)
     dim = len(root)
     work = work_at(arrays, dim, num_margins)
@@ -47,7 +47,7 @@ def normal_term(constants: Any, arrays: Any, _: int) -> None:
 
 
 def pattern_term(constants: Any, arrays: Any, _: int) -> None:
-    """For rows with missing cells."""
+    """Add the likelihood of rows with missing cells, pattern by pattern."""
     data, num_margins = unpack(constants)
     dim = data.rows.shape[1]
     work = work_at(arrays, dim, num_margins)
@@ -68,7 +68,7 @@ def pattern_term(constants: Any, arrays: Any, _: int) -> None:
 
 @helper
 def to_scores(rows: Array, design: Array, margins: Array) -> Array:
-    """(rows − design·coefficients)/scales. After the log scales, the margins have each column's coefficients."""
+    """Return (rows − design·coefficients)/scales. After the log scales, the margins have each column's coefficients."""
     dim = rows.shape[1]
     z, shrink = np.empty(rows.shape), np.empty(dim)
     for j in range(dim):
@@ -85,7 +85,7 @@ def to_scores(rows: Array, design: Array, margins: Array) -> Array:
 
 @helper
 def add_margins_grad(z: Array, design: Array, pulls: Array, margins: Array, grad: Array) -> None:
-    """The adjoint of `to_scores`, where ``pulls`` is minus the gradient of z."""
+    """Apply the adjoint of `to_scores`, where ``pulls`` is minus the gradient of z."""
     dim = z.shape[1]
     shrink = np.empty(dim)
     for j in range(dim):

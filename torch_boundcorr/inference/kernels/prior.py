@@ -43,7 +43,7 @@ def prior_term(constants: Any, arrays: Any, _: int) -> None:
 
 @inlined
 def _add_precisions(work: Work) -> None:
-    """−(d + 1)/2·Σ log C⁻¹[i,i]."""
+    """Add −(d + 1)/2·Σ log C⁻¹[i,i]."""
     inverse, dim = work.inverse, len(work.inverse)
     precisions, weights, scaled = np.zeros(dim), np.empty(dim), np.empty((dim, dim))
     for i in range(dim):
@@ -60,7 +60,7 @@ def _add_precisions(work: Work) -> None:
 
 @inlined
 def _add_rests(powers: Array, work: Work) -> None:
-    """Σ power[i,j]·log rest(i,j)²."""
+    """Add Σ power[i,j]·log rest(i,j)²."""
     factor, slopes, total = work.factor, np.empty(len(powers)), 0.0
     for i in range(len(powers)):
         square = running = 0.0
@@ -93,7 +93,7 @@ def _add_orders(orders: Array, stiffness: Array, work: Work) -> None:
 
 @inlined
 def _add_slopes(first: int, precisions: Array, work: Work) -> None:
-    """The slopes stand by control, and then by variable."""
+    """Add the slopes' normal prior. The slopes are ordered by control, and then by variable."""
     dim, num_controls, _ = precisions.shape
     for j in range(dim):
         for control in range(num_controls):

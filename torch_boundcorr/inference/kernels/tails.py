@@ -14,7 +14,7 @@ _KNEE = 5.0
 
 
 def _fit_tail() -> tuple[float, ...]:
-    """(x + k)·Φ(−x)·exp(x²/2) is smooth in (x − k)/(x + k), all the way to infinity."""
+    """Fit a polynomial to (x + k)·Φ(−x)·exp(x²/2), which is smooth in (x − k)/(x + k) all the way to infinity."""
     series = Chebyshev.interpolate(lambda t: _KNEE / (1 - t) * erfcx(_KNEE * (1 + t) / (1 - t) / math.sqrt(2)), 21)
     return tuple(series.convert(kind=Polynomial).coef[::-1].tolist())
 
@@ -24,14 +24,16 @@ _TAIL = _fit_tail()
 
 @merged
 def scaled_tail(x: float) -> float:
-    """Φ(−x)·exp(x²/2), for x from just under 0."""
+    """Return Φ(−x)·exp(x²/2), for x from just under 0."""
     inverse = 1.0 / (x + _KNEE)
     return inverse * polynomial(1.0 - 2.0 * _KNEE * inverse, _TAIL)
 
 
 @merged
 def tail_quantile(log_tail: float) -> float:
-    """The x with log Φ(−x) = ``log_tail``, from log ½ down: Abramowitz and Stegun's 26.2.23, and a step of order 4."""
+    """Return the x with log Φ(−x) = ``log_tail``, from log ½ down: Abramowitz and Stegun's 26.2.23, and a step of order
+    4.
+    """
     r = math.sqrt(-2.0 * log_tail)
     x = r - (2.515517 + r * (0.802853 + r * 0.010328)) / (1.0 + r * (1.432788 + r * (0.189269 + r * 0.001308)))
     tail = scaled_tail(x)

@@ -11,10 +11,10 @@ __all__ = ["Work", "work_at"]
 
 
 class Work(NamedTuple):
-    #: L and L⁻¹.
+    #: The Cholesky factor L. The next field is L⁻¹.
     factor: Array
     inverse: Array
-    #: The point's coordinates after the map's: log scales, means, slopes, cutpoints' steps and latents.
+    #: The point's coordinates after the map's: log scales, means, slopes, raw cutpoints and latents.
     margins: Array
     #: The log density, as an array of one.
     total: Array

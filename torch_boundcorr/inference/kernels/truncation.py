@@ -18,7 +18,7 @@ _DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
 TAPE_SIZE = 10 * BLOCK
 # Where a tape has each quantity for a block of cells. First come the ends α and β, and the latent v.
 LOW, HIGH, LATENT = range(7 * BLOCK, TAPE_SIZE, BLOCK)
-# From those follow e and the log weight, and their derivatives. e is at the start, so tape[i] is cell i's.
+# Then come e, the log weight and their derivatives. e is stored at the start, so that tape[i] is cell i's.
 E, LOG_WEIGHT, E_LOW, E_HIGH, E_LATENT, WEIGHT_LOW, WEIGHT_HIGH = range(0, 7 * BLOCK, BLOCK)
 
 

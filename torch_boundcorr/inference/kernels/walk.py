@@ -33,7 +33,7 @@ __all__ = ["row_weights", "walk_term"]
 
 @helper
 def _ends(steps: Array, is_first: Array) -> Array:
-    """−∞, +∞ and the cutpoints, from each variable's first cutpoint and the logs of its gaps."""
+    """Return −∞, +∞ and the cutpoints, from each variable's first cutpoint and the logs of its gaps."""
     ends = np.empty(len(steps) + 2)
     ends[0], ends[1] = -FAR, FAR
     for k in range(len(steps)):
@@ -43,7 +43,7 @@ def _ends(steps: Array, is_first: Array) -> Array:
 
 @helper
 def _reordered_root(factor: Array, order: Array, rows: Array, root: Array) -> bool:
-    """The factor of the matrix in the walk's order. ``rows`` gets the rows of ``factor`` in that order."""
+    """Return the factor of the matrix in the walk's order. ``rows`` gets the rows of ``factor`` in that order."""
     for i in range(len(order)):
         for j in range(len(order)):
             rows[i, j] = factor[order[i], j]
@@ -55,7 +55,7 @@ def _reordered_root(factor: Array, order: Array, rows: Array, root: Array) -> bo
 def _forward(
     cells: Cells, start: int, size: int, root: Array, margins: Array, ends: Array, latents: Array, tapes: Array
 ) -> None:
-    """A continuous cell's z is kept in the place of its α."""
+    """Fill in the tapes for a block of rows. A continuous cell's z is kept in the place of its α."""
     dim, continuous, mean = len(root), len(cells.values), np.empty(size)
     for k in range(len(root)):
         tape, inverse, latent = tapes[k], 1.0 / root[k, k], cells.latent[k, start:]
@@ -101,7 +101,7 @@ def walk_term(constants: Any, arrays: Any, _: int) -> None:
 
 @inlined
 def _likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Array, grad: Array) -> float:
-    """Add to both gradients. ``point`` has the margins."""
+    """Return the log likelihood, and add to both gradients. ``point`` has the margins."""
     dim, count, continuous = len(factor), cells.latent.shape[1], len(cells.values)
     first_step = 2 * continuous + dim * len(cells.controls)
     first_latent = first_step + len(cells.is_first)
@@ -172,7 +172,7 @@ def row_weights(*arguments: Any) -> Array:
 
 @kernel
 def _row_weights(cells: Cells, factor: Array, margins: Array, latents: Array) -> Array:
-    """Each row's log weight. ``margins`` lacks the latents."""
+    """Return each row's log weight. ``margins`` lacks the latents."""
     dim, out = len(factor), np.empty(cells.latent.shape[1])
     root, tapes = np.empty((dim, dim)), np.empty((dim, TAPE_SIZE))
     is_valid = _reordered_root(factor, cells.order, np.empty((dim, dim)), root)
