@@ -19,7 +19,8 @@ from .suspicions import is_coarse
 
 __all__ = ["assemble"]
 
-# That of an ordinal column's slopes, on standardised controls. It must be proper, as a level may be all "yes".
+# This is the prior sd of an ordinal column's slopes, on standardised controls. It is proper, as a level may be all
+# "yes".
 _SLOPE_SD = 2.5
 
 
@@ -115,7 +116,9 @@ def _require_filled_controls(cases: Cases, refusal: Refusal) -> None:
 
 
 def _usable(cases: Cases) -> tuple[Cases, Array, dict[str, int]]:
-    """The cases that have all their controls and some value, their rows, and how many were left out for each reason."""
+    """Return the cases that have all their controls and some value, their rows, and how many were left out for each
+    reason.
+    """
     needs = [*cases.controls, *([cases.within] if cases.within else [])]
     lacks = {f"no {control.name}": np.isnan(control.values) for control in needs}
     lacks = {"no values": np.logical_and.reduce([np.isnan(own.values) for own in cases.variables])} | lacks
@@ -177,7 +180,7 @@ def _design(cases: Cases, curves: list[Control], count: int, is_plain: bool, ref
 
 
 def _not_explained(cases: Cases, residuals: list[Residual], refusal: Refusal) -> list[int]:
-    """The variables of which the controls leave something. The others are refused."""
+    """Return the variables of which the controls leave something. The others are refused."""
     names = [control.name for control in (*cases.controls, cases.within) if control]
     sound = []
     for j, (variable, residual) in enumerate(zip(cases.variables, residuals, strict=True)):
@@ -193,7 +196,7 @@ def _not_explained(cases: Cases, residuals: list[Residual], refusal: Refusal) ->
 
 
 def _summed_up(data: Data, columns: Array, is_seen: Array, design: Design) -> Data:
-    """For continuous rows with gaps. The means are parameters, unless each cluster has its own."""
+    """Summarise continuous rows that have gaps. The means are parameters, unless each cluster has its own."""
     controls = design.controls.T
     if design.clusters is None:
         summary, _ = sum_patterns(columns.T, np.hstack([np.ones((len(controls), 1)), controls]), ~is_seen.T)

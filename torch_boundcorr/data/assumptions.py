@@ -13,7 +13,7 @@ from .residuals import Residuals, normal_scores, pairwise_correlations
 
 __all__ = ["check_assumptions"]
 
-# So many rows show all that matters, and cost little beside a fit.
+# A sample of this many rows shows all that matters, and costs little beside a fit.
 _SAMPLE = 5000
 _MIN_ROWS = 8
 # The ranks' correlation may differ from the plain one by this much, or by this many standard errors.
@@ -40,7 +40,7 @@ def _fisher(correlations: Array) -> Array:
 
 
 def _is_shifted(plain: Array, ranked: Array, counts: Array, num_pairs: int) -> Array:
-    """On normal rows the two differ far less than either errs, but more so with few rows or a strong correlation."""
+    """Return where ranks change a correlation beyond chance, which is larger with few rows or a strong correlation."""
     counts, strongest = counts.clip(min=4), np.maximum(abs(plain), abs(ranked)).clip(max=1)
     errors = abs(_fisher(plain) - _fisher(ranked)) * np.sqrt(counts - 3) * np.sqrt(1 - strongest**2).clip(min=0.1)
     by_chance = (5.5 + math.log(max(num_pairs, 1))) / np.sqrt(counts)
@@ -48,7 +48,7 @@ def _is_shifted(plain: Array, ranked: Array, counts: Array, num_pairs: int) -> A
 
 
 def _widening(pair: Array) -> float:
-    """The standard error of a pair's correlation, over that which the normal law gives it."""
+    """Return the standard error of a pair's correlation, over that which the normal law gives it."""
     x, y = (pair - pair.mean(1, keepdims=True)) / pair.std(1, keepdims=True).clip(min=1e-12)
     r = (x * y).mean()
     return float((x * y - r * (x**2 + y**2) / 2).std() / max(1 - r**2, 1e-12))
@@ -110,7 +110,7 @@ class _Rows:
         )
 
     def _without_farthest(self, i: int, j: int) -> tuple[int, float]:
-        """The row that lies farthest out in a pair, and the correlation of the others."""
+        """Return the row that lies farthest out in a pair, and the correlation of the others."""
         both = [self.variables[i], self.variables[j]]
         rows = np.flatnonzero(self.residuals.is_seen[both].all(0))
         pair = self.residuals.columns[both][:, rows]
@@ -120,7 +120,7 @@ class _Rows:
         return int(self.residuals.rows[rows[farthest]]), float(correlations[0, 1])
 
     def check_tails(self) -> None:
-        """Moments pick the suspects. With gaps those are rough, so each is then worked out on its own rows."""
+        """Warn of heavy tails. Moments pick the suspect pairs, and each is then worked out on its own rows."""
         z, seen, r = self.columns, self.is_seen.astype(float), self.correlations
         z = z / np.sqrt(((z**2).sum(1) / seen.sum(1).clip(min=1)).clip(min=1e-12))[:, None]
         squares, overlaps = z * z, (seen @ seen.T).clip(min=1)
@@ -163,7 +163,8 @@ class _Rows:
             )
 
     def _lag(self, variable: int) -> tuple[float, float]:
-        """How each value correlates with the next, beyond what the controls make it, and how many pairs show that."""
+        """Return a variable's lag-1 autocorrelation beyond what the controls cause, and the number of pairs behind it.
+        """
         column, design = self.residuals.columns[variable], self.residuals.design
         is_seen = self.residuals.is_seen[variable]
         rows = self.sample[is_seen[self.sample]]

@@ -23,16 +23,16 @@ __all__ = ["Cases", "Chooser", "Control", "Variable", "as_ordinal"]
 
 class Variable(NamedTuple):
     name: str
-    #: Its column among the records.
+    #: The position of the variable's column among the records.
     place: int
-    #: NaN where a cell is missing. Those of an ordinal variable count its categories from 0.
+    #: The values, with NaN where a cell is missing. An ordinal variable's values number its categories from 0.
     values: Array
     categories: tuple[Any, ...] | None = None
 
 
 class Control(NamedTuple):
     name: str
-    #: NaN where a cell is missing.
+    #: The values, with NaN where a cell is missing.
     values: Array
     #: Whether each value has a level of its own, in place of a slope.
     has_levels: bool
@@ -46,7 +46,7 @@ class Cases:
 
 
 def as_ordinal(variable: Variable, labels: Mapping[Any, Any]) -> Variable:
-    """With the values that occur numbered from 0."""
+    """Return the variable as ordinal, with the values that occur numbered from 0."""
     values = variable.values
     levels = np.unique(values[~np.isnan(values)])
     categories = tuple(labels.get(level, int(level) if level.is_integer() else level) for level in levels.tolist())
@@ -56,7 +56,7 @@ def as_ordinal(variable: Variable, labels: Mapping[Any, Any]) -> Variable:
 
 
 class Chooser:
-    """Reads the columns that a request asks for. It adds each fault to a refusal, and reads on."""
+    """A reader of the columns that a request asks for. It adds each fault to a refusal, and reads on."""
 
     def __init__(self, records: Records, request: Request, refusal: Refusal) -> None:
         self.records, self.request, self.refusal = records, request, refusal
@@ -89,7 +89,7 @@ class Chooser:
         return listed(self.request.missing)
 
     def choose(self, places: list[int] | None) -> Cases:
-        """The variables are those at ``places``, or else all that can be."""
+        """Read the columns at ``places`` as variables, or else all the columns that can be variables."""
         others = [place for place in (*self.control_places, self.within_place) if place is not None]
         candidates = [j for j in self.records.places_of_data() if j not in others] if places is None else places
         if len(set(candidates)) < len(candidates):
@@ -171,7 +171,7 @@ class Chooser:
             self.refusal.drop(cause, place)
 
     def _readable_part(self, column: Column, place: int) -> Column:
-        """With NaN in place of each cell that is refused."""
+        """Return the column with NaN in place of each cell that is refused."""
         name, row_name = column.name, self.records.row_name
         if column.unclear:
             self.refusal.add(
@@ -286,7 +286,7 @@ def _quoted(name: str) -> str:
 
 
 def _stand_for_values(strays: Iterable[Any]) -> bool:
-    """Limits such as <0.5 do, and so do several cells with digits, such as (1.2) for −1.2. To skip them would bias."""
+    """Return whether unreadable cells stand for values, as <0.5 or (1.2) do. Skipping those would bias the result."""
     with_digits = [str(cell).strip() for cell in strays if any(map(str.isdigit, str(cell)))]
     return len(with_digits) > 1 or any(cell.startswith(("<", ">", "≤", "≥")) for cell in with_digits)
 
@@ -303,7 +303,7 @@ def _why_no_variable(column: Column) -> str | None:
 
 
 def _own_numbers(column: Column) -> Array:
-    """For categories that are to be continuous: the numbers that they are, or else their values."""
+    """Return categories as continuous values: their labels if those are numbers, and otherwise their codes."""
     if not column.labels or not all(map(is_number, column.labels.values())):
         return column.values
     numbers = np.full(len(column.values), np.nan)

@@ -1,4 +1,4 @@
-"""What one column of data says: numbers, categories in an order, or something that is no variable."""
+"""Read one column of data as numbers, as ordered categories, or as something that cannot be a variable."""
 
 import datetime
 import enum
@@ -50,9 +50,9 @@ class Labelled(NamedTuple):
 class Column:
     name: str | int
     kind: Kind
-    #: NaN where a cell is missing. Categories have numbers that rise in their order, and text has any.
+    #: The values, with NaN where a cell is missing. Categories are numbered in their order, and text in any order.
     values: Array
-    #: Unless it holds numbers, what each value stands for.
+    #: The label that each value stands for, unless the column holds numbers.
     labels: dict[float, Any] = field(default_factory=dict)
     is_order_guessed: bool = False
     #: The cells that could not be read, each with its first row. They count as missing.
@@ -70,13 +70,13 @@ class Column:
         return self.is_coded or self.kind is not Kind.NUMBERS
 
     def occurring(self) -> list[Any]:
-        """The labels of the values that occur, or else those values, in order."""
+        """Return the labels of the values that occur, or else those values, in order."""
         levels = np.unique(self.values[~np.isnan(self.values)]).tolist()
         return [self.labels.get(level, int(level) if level.is_integer() else level) for level in levels]
 
 
 def cells_of(cells: Any) -> list[Any]:
-    """As Python objects."""
+    """Return a column's cells as Python objects."""
     if isinstance(cells, Labelled):
         codes = cells.codes.tolist()
         return [cells.labels.get(code) for code in codes] if cells.is_all_labelled() else codes
@@ -89,7 +89,10 @@ def cells_of(cells: Any) -> list[Any]:
 
 
 def label_of(cell: Any) -> str:
-    """Spaces, typography and the spelling of a whole number make no difference to a label, but case does."""
+    """Return a cell's label.
+
+    Spaces, typography and the spelling of a whole number make no difference, but case does.
+    """
     return tidy(str(cell)) if ordinal(cell) is None else key(cell)
 
 
@@ -122,7 +125,10 @@ def _is_categorical(cells: Any) -> bool:
 
 
 def _read_labelled(name: str | int, cells: Labelled, codes: Sequence[Any], is_ordinal: bool) -> Column:
-    """A column holds categories if each value that is not missing has a label, unless the file calls it a scale."""
+    """Read a column from SPSS or Stata.
+
+    It holds categories if each value has a label, unless the file calls it a scale.
+    """
     cells = cells._replace(codes=_without(Column(name, Kind.NUMBERS, cells.codes, cells.labels), codes).values)
     levels = cells.levels()
     if cells.measure == "date":
@@ -184,7 +190,7 @@ def _is_of_objects(cells: Any) -> bool:
 
 
 def _read_typed(name: str | int, cells: Any, mark: str | None) -> Column | None:
-    """The column, if its type says what it holds."""
+    """Read a column whose dtype says what it holds, or return None for any other."""
     library = library_of(cells)
     dtype: Any = getattr(cells, "dtype", None)
     if library == "pandas" and getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
@@ -211,7 +217,7 @@ def _ordered(name: str | int, codes: Array, categories: list[Any]) -> Column:
 
 
 def _matcher(codes: Sequence[Any], mark: str | None) -> Any:
-    """A function that says whether a cell is one of these numbers or words, however it is spelled."""
+    """Return a function that says whether a cell is one of these numbers or words, however it is spelled."""
 
     def plain(cell: Any) -> Any:
         return as_number(cell, mark) if is_number(cell) else key(cell)
@@ -221,24 +227,28 @@ def _matcher(codes: Sequence[Any], mark: str | None) -> Any:
 
 
 def _without(column: Column, codes: Sequence[Any]) -> Column:
-    """With the codes missing. One may be a category's label, or its number in SPSS or Stata."""
+    """Return the column with these codes as missing.
+
+    A code may be a category's label, or its number in SPSS or Stata.
+    """
     if not codes:
         return column
     is_coded = _matcher(codes, None)
     targets = [value for value, label in column.labels.items() if is_coded(label)]
-    if not any(isinstance(value, int) for value in column.labels):  # those would only count the categories
+    # The values of other columns only count their categories.
+    if not any(isinstance(value, int) for value in column.labels):
         targets += [as_number(code, None) or 0.0 for code in codes if is_number(code)]
     targets += [float(np.float32(target)) for target in targets if target % 1]  # as 99.9 is in a float32 column
     return replace(column, values=np.where(np.isin(column.values, targets), np.nan, column.values))
 
 
 def _distinct(cells: Any) -> tuple[list[Any], Array]:
-    """The distinct cells, and the place of each cell among them."""
+    """Return the distinct cells, and the place of each cell among them."""
     listed = cells_of(cells)
     places: dict[Any, int] = {}
     try:
         found = [places.setdefault(cell, len(places)) for cell in listed]
-    except TypeError:  # lists, for example
+    except TypeError:  # some cells cannot be hashed, such as lists
         return _distinct([cell if is_empty(cell) else repr(cell) for cell in listed])
     return list(places), np.array(found)
 
@@ -256,7 +266,7 @@ def _in_order(name: str | int, cells: list[Any], order: Sequence[Any], mark: str
 
 
 def _read_distinct(name: str | int, cells: list[Any], mark: str | None, is_ordinal: bool) -> Column:
-    """The column, as if it held each of its cells once."""
+    """Read a column from its distinct cells."""
     filled = [cell for cell in cells if not is_blank(cell)]
     if filled and all(isinstance(cell, (bool, np.bool_)) for cell in filled):
         values = np.array([math.nan if is_blank(cell) else float(cell) for cell in cells])
@@ -274,7 +284,7 @@ def _read_distinct(name: str | int, cells: list[Any], mark: str | None, is_ordin
 
 
 def _unclear_comma(cells: list[Any]) -> str | None:
-    """Among whole numbers, 1,200 might be either."""
+    """Return a cell whose comma is ambiguous, or None. Among whole numbers, 1,200 may be 1200 or 1.2."""
     texts = [cell for cell in cells if isinstance(cell, str) and is_number(cell)]
     with_commas = [text for text in texts if "," in text]
     return with_commas[0] if 0 < len(with_commas) < len(texts) else None
@@ -285,12 +295,12 @@ def _is_date(cell: Any) -> bool:
 
 
 def _is_answer(cell: Any) -> bool:
-    """Among words, "none" is an answer."""
+    """Return whether a cell that looks blank is an answer, as "none" is among other words."""
     return not is_blank(cell) or (isinstance(cell, str) and key(cell) == "none")
 
 
 def _as_text(name: str | int, cells: list[Any], spelling: Any = label_of, is_value: Any = _is_answer) -> Column:
-    """Cells of one spelling share a value."""
+    """Read a column as text, where cells of one spelling share a value."""
     found: dict[str, tuple[float, str]] = {}
     values = np.full(len(cells), np.nan)
     for place, cell in enumerate(cells):
@@ -300,7 +310,7 @@ def _as_text(name: str | int, cells: list[Any], spelling: Any = label_of, is_val
 
 
 def _as_words(name: str | int, cells: list[Any], is_ordinal: bool) -> Column:
-    """Categories, if the words have an order or are only two. Otherwise text."""
+    """Read words as categories if they have an order or are only two, and otherwise as text."""
     answers = [cell for cell in cells[:1000] if _is_answer(cell)]
     if 2 * sum(_is_date(cell) or bool(_DATE.fullmatch(tidy(str(cell)))) for cell in answers) > len(answers):
         return replace(_as_text(name, cells), kind=Kind.DATES)

@@ -49,7 +49,8 @@ def check_conflicts(data: Data, structure: Structure) -> None:
 
 
 def contradictions(data: Data, structure: Structure) -> list[Contradiction]:
-    """The pairs whose sample correlation is further from any allowed one than chance explains, the worst first."""
+    """Return the pairs whose sample correlation is further from any allowed one than chance explains, the worst first.
+    """
     i, j = np.nonzero(np.tril(structure.restricted & (data.effective > 3)))
     if not len(i):
         return []
@@ -83,7 +84,10 @@ def sample_correlations(data: Data) -> Array:
 
 
 def _hermite_series(data: Data) -> Array:
-    """By Mehler's formula, two columns whose scores correlate at ρ correlate at Σ a[k]·b[k]·ρ^(k + 1)."""
+    """Return each column's Hermite coefficients.
+
+    By Mehler's formula, columns whose scores correlate at ρ correlate at Σ a[k]·b[k]·ρ^(k + 1).
+    """
     series = np.eye(1, _TERMS).repeat(data.dim, 0)
     for j, labels in data.categories.items():
         shares = (data.values[:, j, None] < np.arange(1, len(labels))).sum(0) / data.overlaps[j, j]
@@ -96,12 +100,12 @@ def _hermite_series(data: Data) -> Array:
 
 
 def _observed(latent: Array, products: Array) -> Array:
-    """The columns' correlation, from that of their scores."""
+    """Return the correlation of two ordinal columns, given that of their latent scores."""
     return latent * np.polynomial.polynomial.polyval(latent, products.T, tensor=False)
 
 
 def _latent(observed: Array, products: Array) -> Array:
-    """The inverse of `_observed`, by bisection."""
+    """Invert `_observed`, by bisection."""
     latent = np.zeros_like(observed)
     for step in 0.5 ** np.arange(1, 14):
         latent += step * np.sign(observed - _observed(latent, products))
@@ -109,7 +113,7 @@ def _latent(observed: Array, products: Array) -> Array:
 
 
 def _error(data: Data, i: int, j: int) -> float:
-    """The standard error of a sample correlation. Rare categories make it larger than Fisher's."""
+    """Return the standard error of a sample correlation. Rare categories make it larger than Fisher's."""
     pair = data.values[:, [i, j]]
     pair = pair[~np.isnan(pair).any(1)]
     x, y = ((pair - pair.mean(0)) / pair.std(0).clip(min=1e-12)).T

@@ -42,7 +42,7 @@ class Contents(NamedTuple):
 
 
 def unpack(data: Any, wanted: Sequence[str]) -> Contents:
-    """The names that are ``wanted`` serve only to tell a text file's encoding."""
+    """Take data out of its container. The names that are ``wanted`` serve only to tell a text file's encoding."""
     library = library_of(data)
     if isinstance(data, (str, os.PathLike)):
         return _from_file(os.fspath(data), wanted)
@@ -90,7 +90,8 @@ def _from_file(path: str, wanted: Sequence[str]) -> Contents:
 
 
 def _labels_in(header: list[Array]) -> list[str]:
-    """From the first row that tells all the columns apart, or else from the first two rows together."""
+    """Return the labels from the first row that tells all the columns apart, or else from the first two rows together.
+    """
     rows = [["" if is_empty(cell) else cell if isinstance(cell, str) else label_of(cell) for cell in r] for r in header]
     for row in rows:
         if all(row[1:]) and len(set(row)) == len(row):
@@ -101,7 +102,7 @@ def _labels_in(header: list[Array]) -> list[str]:
     upper, lower = rows[:2]
     counts, labels, heading = Counter(lower), [], ""
     for j, (own, below) in enumerate(zip(upper, lower, strict=True)):
-        heading = own or heading  # it spans the empty cells after it
+        heading = own or heading  # a merged cell spans the empty cells after it
         is_spanned = not own or (j + 1 < len(upper) and not upper[j + 1]) or upper.count(own) > 1
         if below and is_spanned:
             labels.append(below if counts[below] == 1 else f"{heading}: {below}")
@@ -121,7 +122,10 @@ def _from_frame(columns: list[Any], labels: list[Any], row_labels: list[Any]) ->
 
 
 def _look_like_case(labels: list[Any], columns: list[Any]) -> bool:
-    """Whether they would not pass for a header in a file. Several numbers that rise, such as tenors, do here."""
+    """Return whether a frame's labels look like a row of data.
+
+    Numbers that rise, such as bond tenors, are real labels.
+    """
     if not all(isinstance(label, str) for label in labels) or not any(map(is_number, labels)) or len(columns[0]) < 2:
         return False
     values = np.array([as_number(label, ".") for label in labels], dtype=float)

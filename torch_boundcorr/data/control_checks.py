@@ -15,14 +15,17 @@ from .suspicions import is_coarse
 
 __all__ = ["check_controls"]
 
-# So many rows show any change that matters, and so many controls are looked at.
+# The checks look at no more than this many rows, which show any change that matters, and this many controls.
 _SAMPLE, _MAX_CONTROLS = 10_000, 20
-# A change is said if it is over the correlation's sd, and over this size.
+# A change gets a warning if it is over the correlation's sd, and over this size.
 _LEAST_CHANGE = 0.02
 
 
 def check_controls(data: Data, residuals: Residuals, cases: Cases) -> None:
-    """The cases must have only the rows that are used."""
+    """Warn of each control for which levels or a curve would change a correlation.
+
+    The cases are only the rows in use.
+    """
     numeric = [control for control in cases.controls if can_curve(control)][:_MAX_CONTROLS]
     if not numeric:
         return

@@ -17,7 +17,7 @@ MAX_SLOPES = 200
 
 @dataclass(frozen=True)
 class Design:
-    #: By control and row. They are centred in each cluster and uncorrelated, and each has a mean square of 1.
+    #: The controls by (control, row). They are centred in each cluster and uncorrelated, with a mean square of 1.
     controls: Array
     #: Each row's cluster, counted from 0. None if all the rows share one mean.
     clusters: Array | None
@@ -28,7 +28,7 @@ class Design:
 
     @property
     def spent(self) -> int:
-        """How many rows' worth it uses up, beyond the one that a mean does."""
+        """The degrees of freedom that the design uses up, beyond the one for a mean."""
         return len(self.controls) + self.num_clusters - 1
 
 
@@ -37,10 +37,10 @@ class Residual(NamedTuple):
 
     centre: float
     spread: float
-    #: The share of its variance that is left, and how many rows' worth.
+    #: The share of the variable's variance that is left. The next field has its degrees of freedom.
     share: float
     degrees: int
-    #: The projection onto the slopes about which its rows say nothing.
+    #: The projection onto the slopes about which the variable's rows say nothing.
     unknown: Array
 
 
@@ -60,14 +60,14 @@ def _rescale(values: Array) -> float:
 
 
 def _means(values: Array, clusters: Array | None) -> Array:
-    """For each row, the mean of its cluster."""
+    """Return for each row, the mean of its cluster."""
     if clusters is None:
         return values.mean()
     return (np.bincount(clusters, values) / np.bincount(clusters).clip(min=1))[clusters]
 
 
 def design_of(controls: list[Control], within: Control | None, count: int) -> Design:
-    """A control that the clusters or the other controls determine adds nothing."""
+    """Build the design. A control that the clusters or the other controls determine is dropped."""
     clusters = None if within is None else _codes(within.values)
     basis = np.empty((sum(map(num_slopes, controls)), count))
     rank = 0

@@ -11,11 +11,11 @@ from .suspicions import count_up_to
 __all__ = ["can_curve", "curves_of", "num_curve_terms", "straighten"]
 
 _MAX_TERMS = 6
-# Each term of a curve costs a row, so there is at most one for so many rows.
+# Each term of a curve costs a degree of freedom, so there is at most one term for this many rows.
 _ROWS_PER_TERM = 6
-# A local sd is not taken to be less than this share of the mean one.
+# A local sd is never taken to be less than this share of the mean sd.
 _LEAST_SPREAD = 0.3
-# A cluster's mean is part of a fitted value only if it rests on so many rows that its own error hardly counts.
+# A cluster's mean is part of a fitted value only if it rests on this many rows, where its own error hardly counts.
 _MIN_CLUSTER = 10
 
 

@@ -68,7 +68,7 @@ def recoded(columns: Array, ordinal: list[int]) -> dict[int, int]:
 
 
 def determined_where_seen(columns: Array, is_seen: Array, correlations: Array, design: Design) -> dict[int, list[int]]:
-    """A relation counts if it holds on all the rows that have its columns. Complete rows and pairs suggest them."""
+    """Find exact relations among columns with gaps. One counts if it holds on all the rows that have its columns."""
 
     def among(chosen: list[int]) -> dict[int, list[int]]:
         rows = np.asarray(is_seen[chosen].all(0))

@@ -15,7 +15,7 @@ class Summary(NamedTuple):
     """Rows that stand for the data. For any coefficients B, each pattern's rows − design·B have the data's scatter."""
 
     rows: Array
-    #: It has no columns if the coefficients were integrated out.
+    #: The design has no columns if the coefficients were integrated out.
     design: Array
     #: For each pattern of missing cells: its first row, how many cases it counts, and the cells that it lacks.
     starts: Array
@@ -43,7 +43,7 @@ class Clusters(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Rows with ordinal cells. The variables stand in the order of the walk, which has the continuous ones first."""
+    """Rows with ordinal cells. The variables stand in the GHK method's order, which has the continuous ones first."""
 
     order: Array
     #: By variable and row: a continuous value, or NaN.
@@ -54,7 +54,7 @@ class Cells(NamedTuple):
     latent: Array
     #: For each cutpoint, whether it is its variable's first.
     is_first: Array
-    #: By control and row.
+    #: The controls by (control, row).
     controls: Array
 
 
@@ -85,17 +85,17 @@ class Account:
 
 @dataclass(frozen=True)
 class Data:
-    """Standardised columns, with what the controls plainly explain taken out."""
+    """Standardised columns, with the controls' least-squares fit taken out."""
 
     names: tuple[str, ...] | None
     count: float
-    #: What was subtracted from each column, or None if there are no means to speak of, and what it was divided by.
+    #: What was subtracted from each column, or None if there are no means. The next field has what each was divided by.
     centre: Array | None
     spread: Array
     #: Each pair's sample correlation, and the number of rows that have both.
     correlations: Array
     overlaps: Array
-    #: How many rows' worth the controls and clusters use up.
+    #: The degrees of freedom that the controls and clusters use up.
     spent: int = 0
     #: The sufficient statistics, if no column is ordinal.
     summary: Summary | None = None
@@ -103,7 +103,7 @@ class Data:
     #: Otherwise the cells, with each ordinal column's categories numbered from 0, and what those stand for.
     values: Array = field(default_factory=lambda: np.empty((0, 0)))
     categories: dict[int, tuple[Any, ...]] = field(default_factory=dict)
-    #: By row, the controls that go with those cells.
+    #: The controls that go with those cells, by row.
     controls: Array = field(default_factory=lambda: np.empty((0, 0)))
     #: If the controls' slopes are parameters, the precision matrix of their prior for each variable.
     slope_precisions: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
@@ -119,12 +119,12 @@ class Data:
 
     @property
     def num_slopes(self) -> int:
-        """For each variable."""
+        """The number of slopes that each variable has as parameters."""
         return self.slope_precisions.shape[1]
 
     @cached_property
     def effective(self) -> Array:
-        """About how many rows inform each pair, once the controls have had their share."""
+        """About how many rows inform each pair, after the degrees of freedom of the controls."""
         return self.overlaps * (1 - self.spent / max(self.count, 1))
 
     @cached_property
@@ -154,7 +154,7 @@ class Data:
         )
 
     def with_copies(self, copies: int) -> "Data":
-        """With each row of cells this many times in a run."""
+        """Return the data with each row of cells repeated this many times in a run."""
         return replace(self, values=self.values.repeat(copies, 0), controls=self.controls.repeat(copies, 0))
 
     def label(self, column: int) -> str | int:

@@ -19,7 +19,7 @@ _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
 
 
 def _number(cell: Any, mark: str | None) -> float:
-    """``mark`` is the decimal mark. The other one may group thousands."""
+    """Parse a number whose decimal mark is ``mark``. The other mark may group thousands."""
     if isinstance(cell, str):
         cell = _CURRENCY.sub(r"\1", tidy(cell))
         if mark and _GROUPED[mark].fullmatch(cell):
@@ -28,7 +28,7 @@ def _number(cell: Any, mark: str | None) -> float:
 
 
 def as_number(cell: Any, mark: str | None) -> float | None:
-    """NaN for a blank, and None for what is no number."""
+    """Return a cell's number, NaN for a blank, or None if the cell is not a number."""
     try:
         return _number(cell, mark)
     except CellError:
@@ -44,7 +44,7 @@ def is_word(cell: Any) -> bool:
 
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
-    """The one mark that some cell shows to be decimal. 1,234 and 1.234 show nothing."""
+    """Return the one mark that some cell shows to be decimal. 1,234 and 1.234 show nothing."""
     shown = set()
     for cell in {cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)}:
         readings = {mark: as_number(cell, mark) for mark in ".,"}
@@ -56,7 +56,8 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
 
 
 def plain_numbers(cells: Array) -> Array | None:
-    """The quick reading of a file's column, if it holds only gaps and numbers as Python writes them."""
+    """Read a file's column quickly if it holds only gaps and numbers as Python writes them, and otherwise return None.
+    """
     texts = cells.tolist()
     try:
         if "_" in "".join(texts):  # Python would read 1_2 as 12

@@ -32,7 +32,7 @@ class PrintedTable(Labels):
         self.take_as_labels(names, are_numbered=False)
 
     def data(self, places: list[int], names: tuple[str, ...] | None) -> Data:
-        """For the variables at these places."""
+        """Return the data of the variables at these positions."""
         matrix = self.matrix[np.ix_(places, places)]
         if len(places) < 2:
             raise ValueError(f"a correlation needs two variables, but data has {len(places)}")
@@ -69,12 +69,13 @@ class PrintedTable(Labels):
 
 
 def is_printed_table(records: Records) -> bool:
-    """Whether what was passed as rows is such a table."""
+    """Return whether what was passed as rows is really a table of correlations or covariances."""
     return _is_matrix(records) or _is_long_form(records)
 
 
 def _is_matrix(records: Records) -> bool:
-    """Whether the rows are labelled as the columns are, or a square of the numbers is symmetric or a triangle."""
+    """Return whether the rows are labelled as the columns are, or a square of the numbers is symmetric or a triangle.
+    """
     height, width = records.contents.height, records.width
     if height > min(width + 10, 600):
         return False
@@ -92,7 +93,7 @@ def _is_matrix(records: Records) -> bool:
 
 
 def _is_long_form(records: Records) -> bool:
-    """Whether the rows are (i, j, r), and hold every pair of some variables."""
+    """Return whether the rows are (i, j, r), and hold every pair of some variables."""
     if records.width != 3 or records.contents.height > 10_000:
         return False
     first, second, values = map(cells_of, records.contents.columns)

@@ -52,7 +52,10 @@ def read_data(data: Any, request: Request) -> Data:
 
 
 def _names(source: Labels, places: list[int], request: Request) -> tuple[str, ...] | None:
-    """A column keeps the spelling in ``names``. One without a label goes by its position, if any is left out."""
+    """Name the variables.
+
+    A column keeps its spelling in ``names``. An unlabelled one goes by position, if any is left out.
+    """
     if request.names is not None and len(request.names) == len(places):
         given = zip(request.names, places, strict=True)
         names = [name if isinstance(name, str) else source.label(place) for name, place in given]
@@ -66,7 +69,10 @@ def _names(source: Labels, places: list[int], request: Request) -> tuple[str, ..
 
 
 def read_cases(cases: Cases, chooser: Chooser) -> Data:
-    """Raise what is to be refused, or else give the warnings about the columns and the rows."""
+    """Turn the cases into data.
+
+    Raise the refusal if there is one, and otherwise warn about the columns and the rows.
+    """
     refusal = chooser.refusal
     if len(cases.variables) < 2:
         refusal.raise_if_any()

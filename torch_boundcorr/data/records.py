@@ -16,13 +16,13 @@ from .request import is_position
 
 __all__ = ["Labels", "Records"]
 
-# What pandas, polars, R and readr call the row labels that they save: in place of no name, and by a name.
+# These are the names that pandas, polars, R and readr give to saved row labels: first the empty ones, then the others.
 _NAMELESS = re.compile(r"|unnamed: \d+(\.\d+)?|_duplicated_0|\.\.\.1|__index.*")
 _INDEX = re.compile(r"index|level_0|row[ ._]?(names?|nr|id)?")
 
 
 class Labels:
-    """Finds columns by their labels or their positions.
+    """A lookup of columns by their labels or their positions.
 
     Attributes:
         labels: The columns' names, or None if they have none.
@@ -39,7 +39,7 @@ class Labels:
         return self.find_all(argument, [name])[0]
 
     def find_all(self, argument: str, names: Sequence[Any]) -> list[int]:
-        """The columns' places. Whole numbers are positions, counted from 0, unless each of them is a label."""
+        """Return the named columns' positions. Whole numbers are positions from 0, unless each of them is a label."""
         labels = [self.label(place) for place in range(self.width)]
         variables = Variables(self.width, tuple(labels))
         are_positions = not all(name in variables for name in names if is_position(name))
@@ -60,7 +60,7 @@ class Labels:
         return places
 
     def _by_label(self, name: Any, variables: Variables) -> int | None:
-        """A cell in any row of a header will do, if it stands above one column alone."""
+        """Find a column by its label. A cell in any row of a header will do, if it stands above one column alone."""
         place = variables.find(name)
         if place is not None:
             return place
@@ -112,7 +112,7 @@ class Records(Labels):
         return f"row {row} (counting from 0)" if lines is None else f"row {lines[row]} of the file"
 
     def places_of_data(self) -> list[int]:
-        """Those of all columns but the row labels that were saved with a frame, and nameless empty ones."""
+        """Return the positions of all the columns, except saved row labels and empty columns that have no name."""
         if self.labels is None:
             return list(range(self.width))
         start = 0
@@ -134,7 +134,7 @@ class Records(Labels):
 
 
 def _only_count(labels: list[Any], wanted: list[str]) -> bool:
-    """Whether these are the labels that pandas or polars give to columns that have none."""
+    """Return whether these are the labels that pandas or polars give to columns that have none."""
     if all(re.fullmatch(r"column_\d+", str(label)) for label in labels):
         return not set(wanted) & set(labels)
     return [key(label) for label in labels] == [str(place) for place in range(len(labels))]

@@ -12,10 +12,13 @@ _SHOWN = 20
 
 
 class Refusal:
-    """Whoever adds a cause also notes its cure, and reads on as if that had been applied."""
+    """The reasons why some data cannot be fitted.
+
+    A reader adds each with its cure, and reads on as if that were applied.
+    """
 
     def __init__(self, records: Records, request: Request, call: str, may_drop: bool = True) -> None:
-        """``call`` is the start of the call. It cannot leave out a variable unless ``may_drop``."""
+        """Start a refusal. ``call`` begins the suggested call, which may leave out a variable only if ``may_drop``."""
         self._records, self._call, self._may_drop = records, call, may_drop
         self._causes: list[str] = []
         #: The arguments of the call that works. It is None once a cause has no such cure.
@@ -25,18 +28,18 @@ class Refusal:
         self._has_dropped = False
 
     def add(self, cause: str, **cure: Any) -> None:
-        """With no arguments as its ``cure``, the data must change."""
+        """Add a cause, with the arguments that cure it. If there are none, the data itself must change."""
         self._causes.append(cause)
         self._arguments = self._arguments | cure if cure and self._arguments is not None else None
 
     def drop(self, cause: str, place: int) -> None:
-        """Its cure is to leave a column out."""
+        """Add a cause whose cure is to leave a column out."""
         self._causes.append(cause)
         self.places = [own for own in self.places if own != place]
         self._has_dropped = True
 
     def add_missing(self, cause: str, place: int, cells: list[Any]) -> None:
-        """Its cure is to count these cells as missing."""
+        """Add a cause whose cure is to count these cells as missing."""
         given = (self._arguments or {}).get("missing")
         if isinstance(given, Mapping) or given is None:
             by_column = dict(given or {})
@@ -48,7 +51,7 @@ class Refusal:
             self.add(cause, missing=listed(given) + cells)
 
     def add_order(self, cause: str, place: int, words: list[Any]) -> None:
-        """Its cure is to give these words an order."""
+        """Add a cause whose cure is to give these words an order."""
         given = (self._arguments or {}).get("ordinal")
         if given is True:
             given = [self._pick(own) for own in self.places]
@@ -57,7 +60,7 @@ class Refusal:
         self.add(cause, ordinal=by_column | {self._pick(place): words})
 
     def _pick(self, place: int) -> str | int:
-        """How an argument can name a column."""
+        """Return the name or the position by which an argument can pick a column."""
         labels = self._records.labels
         is_clear = self._records.has_labels and labels and labels[place] and labels.count(labels[place]) == 1
         return self._records.label(place) if is_clear else place

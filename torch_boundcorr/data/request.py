@@ -20,7 +20,7 @@ def is_position(name: Any) -> bool:
 
 
 def listed(given: Any) -> list[Any]:
-    """None, one item or several, as a list of plain Python values."""
+    """Turn None, one item or several into a list of plain Python values."""
     if given is None:
         return []
     items = list(given) if is_sequence(given) or isinstance(given, (set, frozenset, Mapping)) else [given]
@@ -29,7 +29,7 @@ def listed(given: Any) -> list[Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """Making one checks all that can be checked without the data."""
+    """The arguments that say how to read the data. The constructor checks all that can be checked without the data."""
 
     names: Any = None
     n: Any = None
@@ -58,7 +58,7 @@ class Request:
             self._require_no_rows_needed()
 
     def given(self) -> dict[str, Any]:
-        """The arguments that are not at their defaults."""
+        """Return the arguments that are not at their defaults."""
         arguments = {name: value for name, value in vars(self).items() if value is not None}
         if not self.controls:
             del arguments["controls"]

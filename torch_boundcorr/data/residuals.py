@@ -12,7 +12,7 @@ __all__ = ["Residuals", "normal_scores", "pairwise_correlations"]
 
 
 class Residuals(NamedTuple):
-    #: By variable and case, with 0 in the gaps.
+    #: The residuals by (variable, case), with 0 in the gaps.
     columns: Array
     is_seen: Array
     #: The variables that are not ordinal.
@@ -23,7 +23,7 @@ class Residuals(NamedTuple):
 
 
 def normal_scores(values: Array) -> Array:
-    """Φ⁻¹(rank/(n + 1)), with mid-ranks for ties. NaN stays."""
+    """Return Φ⁻¹(rank/(n + 1)), with mid-ranks for ties. NaN stays."""
     is_seen = ~np.isnan(values)
     _, places, counts = np.unique(values[is_seen], return_inverse=True, return_counts=True)
     ranks = counts.cumsum() - (counts - 1) / 2
@@ -33,7 +33,7 @@ def normal_scores(values: Array) -> Array:
 
 
 def pairwise_correlations(columns: Array, is_seen: Array) -> tuple[Array, Array]:
-    """Each pair's correlation on the rows that have both, and the number of those. Gaps must hold 0."""
+    """Return each pair's correlation on the rows that have both, and the number of those. Gaps must hold 0."""
     seen = is_seen.astype(np.float64)
     overlaps = seen @ seen.T
     sums = columns @ seen.T / np.sqrt(overlaps.clip(min=1))

@@ -16,7 +16,7 @@ from .words import known_order
 __all__ = ["Sheet", "find_table", "is_header", "numeric_columns"]
 
 _TOTALS = re.compile(r"((grand|sub) ?)?totals?:?|sum|means?|average|sd|median")
-# How many rows show what a table is like.
+# This many rows are enough to show what a table is like.
 _SAMPLE = 50
 
 
@@ -51,7 +51,10 @@ class _Rows:
 
 
 def find_table(cells: Array, path: str) -> Sheet:
-    """Titles above it and notes below it are passed over. A second table is left out, with a warning."""
+    """Find the table.
+
+    Titles above it and notes below it are passed over, and a second table is left out with a warning.
+    """
     rows = _Rows(cells)
     top, width = _first_wide_row(rows)
     is_numeric = numeric_columns(rows.cells[top + 1 : _end_of_sample(rows, top)])
@@ -74,7 +77,7 @@ def find_table(cells: Array, path: str) -> Sheet:
 
 
 def _end_of_sample(rows: _Rows, start: int) -> int:
-    """It stops at a gap after a few rows of numbers, as another table may follow."""
+    """Return the end of the rows that show what a table is like. They stop at a gap, as another table may follow."""
     count = 0
     for row in range(start, min(start + _SAMPLE, len(rows.cells))):
         if rows.follows_gap[row] and count >= 3:
@@ -84,7 +87,7 @@ def _end_of_sample(rows: _Rows, start: int) -> int:
 
 
 def _first_wide_row(rows: _Rows) -> tuple[int, int]:
-    """The first row that lacks at most one cell, and the table's width."""
+    """Return the first row that lacks at most one cell, and the table's width."""
     width = int(rows.widths[: _end_of_sample(rows, 0)].max())
     top = int((rows.widths >= max(width - 1, min(width, 2))).argmax())
     if top + 1 < len(rows.cells) and rows.widths[top + 1] > rows.widths[top] and rows.is_text(top + 1):
@@ -95,7 +98,7 @@ def _first_wide_row(rows: _Rows) -> tuple[int, int]:
 
 
 def numeric_columns(cases: Array) -> Array:
-    """Which columns hold more numbers than words."""
+    """Return a mask of the columns that hold more numbers than words."""
     return np.array([sum(map(is_number, column)) > sum(map(is_word, column)) for column in cases.T], dtype=bool)
 
 
@@ -120,7 +123,9 @@ def _first_case(rows: _Rows, top: int, is_numeric: Array) -> int:
 
 
 def is_header(row: Array, cases: Array, is_numeric: Array) -> bool:
-    """A header has a word above a column of numbers, or numbers that are labels, or only words that do not recur."""
+    """Return whether a row is a header: it has a word above numbers, numbers that are labels, or words that never
+    recur.
+    """
     above_numbers = row[is_numeric]
     cases = cases[(cases != row).any(1)]  # a header may come again on each page
     if any(is_word(cell) and not _recurs(cell, cases[:, j]) for j, cell in enumerate(row) if is_numeric[j]):
@@ -138,7 +143,7 @@ def _recurs(word: str, column: Array) -> bool:
 
 
 def _are_labels(numbers: Array, cases: Array) -> bool:
-    """Whether numbers count the columns, or rise as years or doses do and are unlike the numbers below them."""
+    """Return whether numbers count the columns, or rise as years or doses do and are unlike the numbers below them."""
     values = np.array([as_number(cell, ".") for cell in numbers], dtype=float)
     if len(values) < 2:
         return False
@@ -151,7 +156,7 @@ def _are_labels(numbers: Array, cases: Array) -> bool:
 
 
 def _are_unlike(values: Array, cases: Array) -> bool:
-    """Whether these are whole where the cases hardly ever are, or nearly all lie far outside their columns."""
+    """Return whether values are whole where the cases hardly ever are, or nearly all lie far outside their columns."""
     below = np.array([[as_number(cell, None) for cell in case] for case in cases[:_SAMPLE]], dtype=float)
     if np.isnan(below).all(0).any():
         return False
@@ -163,7 +168,8 @@ def _are_unlike(values: Array, cases: Array) -> bool:
 
 
 def _is_surely_header(row: Array, cases: Array) -> bool:
-    """For a row of numbers: pandas leaves a corner empty, and no case is both a count and unlike the rest."""
+    """Return whether a row of numbers must be a header: its corner is empty, or it both counts and is unlike the cases.
+    """
     if is_empty(row[0]):
         return True
     is_label = np.array([is_number(cell) for cell in row])
@@ -172,13 +178,13 @@ def _is_surely_header(row: Array, cases: Array) -> bool:
 
 
 def _is_subheader(row: Array, below: Array) -> bool:
-    """Whether a row under the header has text alone, such as units or the wording of questions."""
+    """Return whether a row under the header has text alone, such as units or the wording of questions."""
     if any(map(is_number, row)):
         return False
     is_numeric = numeric_columns(below[:_SAMPLE])
     if any(map(is_word, row[is_numeric])):
         return True
-    # Above words, its own must be no answers. They are not if they never come again, where the answers all do.
+    # Above a column of words, a header's word never comes again, where each of the answers does.
     words = {j: cell for j, cell in enumerate(row) if is_word(cell)}
     answers = {key(cell) for cell in below[:, list(words)].flat}
     are_few = any(2 * len(set(below[:, j])) <= len(below) for j in words)
@@ -186,7 +192,10 @@ def _is_subheader(row: Array, below: Array) -> bool:
 
 
 def _start_of_header(rows: _Rows, top: int, first: int, width: int, path: str) -> int:
-    """Rows of text that adjoin the first wide row belong to the header, unless they are a title of one cell."""
+    """Return the header's first row.
+
+    Rows of text next to the first wide row belong to it, unless they are a one-cell title.
+    """
     start = top
     while start and not rows.follows_gap[start] and rows.widths[start - 1] > 1 and rows.is_text(start - 1):
         start -= 1
@@ -202,7 +211,7 @@ def _start_of_header(rows: _Rows, top: int, first: int, width: int, path: str) -
 
 
 def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, path: str) -> int:
-    """The row at which a second table starts, or else the end."""
+    """Return the row at which a second table starts, or else the end."""
     is_candidate = rows.follows_gap.copy()
     if is_numeric.any():
         column = rows.cells[first:, np.flatnonzero(is_numeric)[-1]]
@@ -225,7 +234,9 @@ def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, 
 
 
 def _starts_table(rows: _Rows, row: int, is_numeric: Array, is_repeat: Array) -> bool:
-    """A title after a gap starts one, and so does a header, unless it only repeats the first at once."""
+    """Return whether a row starts a second table: a title after a gap does, and so does a header that is no mere
+    repeat.
+    """
     has_cases_below = (rows.widths[row + 1 : row + _SAMPLE] > 1).sum() >= 2
     if not has_cases_below:
         return False
@@ -243,7 +254,7 @@ def _starts_table(rows: _Rows, row: int, is_numeric: Array, is_repeat: Array) ->
 
 
 def _is_footer(rows: _Rows, row: int, first: int) -> bool:
-    """Whether a last row is a note, or sums the rows up."""
+    """Return whether a last row is a note, or sums the rows up."""
     cells = rows.filled(row)
     if not is_word(cells[0]) or cells[0] in rows.cells[first : min(row, first + _SAMPLE)].ravel().tolist():
         return False
@@ -254,7 +265,7 @@ def _is_footer(rows: _Rows, row: int, first: int) -> bool:
 
 
 def _lacks_corner(header: Array, cases: Array) -> bool:
-    """R writes no cell above its row names, so the header ends one short."""
+    """Return whether the header ends one cell short, as when R writes no cell above its row names."""
     if is_empty(header[0]) or not is_empty(header[-1]):
         return False
     are_row_names = len(set(cases[:, 0].tolist())) == len(cases)

@@ -11,7 +11,7 @@ __all__ = ["from_matrix", "no_data", "sum_clusters", "sum_patterns"]
 
 
 def no_data(dim: int) -> Data:
-    """Under this, the posterior is the prior."""
+    """Return empty data, under which the posterior is the prior."""
     return Data(
         None, 0, None, np.ones(dim), np.eye(dim), np.zeros((dim, dim)), summary=_complete(np.empty((0, dim)), 0)
     )
@@ -20,7 +20,10 @@ def no_data(dim: int) -> Data:
 def from_matrix(
     names: Any, count: float, correlations: Array, spread: Array, centre: Array | None = None, spent: int = 0
 ) -> Data:
-    """The means integrate out, which costs one row. So do the controls' slopes, which cost ``spent`` more."""
+    """Build data from a correlation matrix.
+
+    Integrating out the means costs one row, and the slopes cost ``spent`` more.
+    """
     degrees = count - 1 - spent
     summary = _complete(_root(degrees * correlations), degrees)
     return Data(names, count, centre, spread, correlations, np.full(correlations.shape, count), spent, summary)
@@ -42,12 +45,12 @@ def _root(gram: Array) -> Array:
 
 
 def _fewer(rows: Array) -> Array:
-    """Rows with the same cross-products, and no more of them than there are columns."""
+    """Return rows with the same cross-products, and no more of them than there are columns."""
     return rows if len(rows) <= rows.shape[1] else _root(rows.T @ rows)
 
 
 def _split_by(rows: Array, kinds: Array) -> list[Array]:
-    """The rows of each kind. Kinds are numbered from 0."""
+    """Return the rows of each kind. Kinds are numbered from 0."""
     return np.split(rows[np.argsort(kinds, kind="stable")], np.bincount(kinds).cumsum()[:-1])
 
 
@@ -56,7 +59,7 @@ def _starts(parts: list[Array]) -> Array:
 
 
 def sum_patterns(rows: Array, design: Array, is_missing: Array) -> tuple[Summary, Array]:
-    """The summary, and each row's pattern in it. Missing cells must hold 0."""
+    """Return the summary, and each row's pattern in it. Missing cells must hold 0."""
     packed = np.ascontiguousarray(np.packbits(is_missing, axis=1))
     keys = packed.view(f"V{packed.shape[1]}")[:, 0]
     _, examples, patterns, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
@@ -69,7 +72,10 @@ def sum_patterns(rows: Array, design: Array, is_missing: Array) -> tuple[Summary
 
 
 def sum_clusters(rows: Array, controls: Array, patterns: Array, clusters: Array) -> Clusters:
-    """The rows and their controls must be centred in each cluster. Patterns and clusters are numbered from 0."""
+    """Summarise the clusters.
+
+    Rows and controls must be centred in each, and patterns and clusters are numbered from 0.
+    """
     num_patterns = patterns.max() + 1
     keys, parts, sizes = np.unique(clusters * num_patterns + patterns, return_inverse=True, return_counts=True)
     part_clusters, part_patterns = np.divmod(keys, num_patterns)

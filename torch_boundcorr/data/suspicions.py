@@ -13,13 +13,13 @@ _ID_WORDS = {"id", "uid", "uuid", "pid", "identifier"}
 _CASE_WORDS = re.compile(
     r"(subj(ect)?|participant|respondent|person|patient|case|obs|record|serial)?(no|nr|num(ber)?|id)?"
 )
-# As in 9, 99, 98, 77 and 999.9, with either sign.
+# This matches codes such as 9, 99, 98, 77 and 999.9, with either sign.
 _CODE = re.compile(r"9*[6-9]|8+|7+|6+|9+\.9+")
 _MAX_COARSE = 7
 
 
 def count_up_to(limit: int, values: Array) -> int:
-    """How many distinct values there are, up to a limit. The first few rows nearly always tell."""
+    """Count the distinct values, up to a limit. The first few rows nearly always reach it."""
     for part in (values[:64], values):
         if (count := len(np.unique(part[~np.isnan(part)]))) >= limit:
             break
@@ -37,7 +37,7 @@ def is_coarse(values: Array, most: int = _MAX_COARSE) -> bool:
 
 
 def is_identifier(name: str, values: Array) -> bool:
-    """Whether its name and its whole numbers say that it tells cases or people apart."""
+    """Return whether a column's name and its whole numbers say that it identifies cases or people."""
     words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)]
     if not words or not _are_whole(values):
         return False
@@ -62,7 +62,7 @@ def only_rises(values: Array) -> bool:
 
 
 def likely_codes(values: Array) -> list[float]:
-    """The values at either end that look like codes, and stand well apart from the rest."""
+    """Return the values at either end that look like codes, and stand well apart from the rest."""
     if not (_may_be_code(np.fmin.reduce(values)) or _may_be_code(np.fmax.reduce(values))):
         return []
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
@@ -98,7 +98,10 @@ def _may_be_code(value: float) -> bool:
 
 
 def _stand_apart(outer: Array, count: int, rest: Array) -> bool:
-    """Both run from the outside in, and ``count`` is how many cells the outer values fill."""
+    """Return whether the outer values stand apart from the rest.
+
+    Both run from the outside in, and the outer fill ``count`` cells.
+    """
     gap, span = abs(rest[0] - outer[-1]), np.ptp(rest)
     step = abs(np.diff(rest[:5])).max()  # how far apart the values are at this end
     if (outer < 0).all() and (rest >= 0).all() and all(value > -10 or _is_like_99(value) for value in outer):

@@ -21,7 +21,10 @@ _DATE_FORMAT = re.compile(r"%-?(t[a-zA-Z]|d).*|(MOYR|QYR|WKYR|[AEJS]?DATE(TIME)?
 
 
 def read_typed_file(file: File) -> dict[str, Any] | None:
-    """The columns by name, or None for a file of another kind. Its size is checked before it is unpacked."""
+    """Return a file's columns by name, or None for a file of another kind.
+
+    Its size is checked before it is unpacked.
+    """
     where, start = f"data: {file.path}", file.content[:100]
     if start.startswith(b"PAR1") and b"\0" in file.content[:1000]:
         return _read_parquet(where, file)
@@ -95,7 +98,7 @@ def arrow_columns(table: Any) -> dict[str, Any]:
 
 
 def _read_labelled(where: str, file: File, kind: str, function: str) -> dict[str, Any]:
-    """pyreadstat makes the file's own missing codes NaN."""
+    """Read an SPSS or Stata file. pyreadstat turns the file's own missing codes into NaN."""
     read = getattr(require("pyreadstat", extra="tables"), function)
     with _reading(where, kind):
         _, about = read(file.path, metadataonly=True)

@@ -7,7 +7,7 @@ from ..tables.cells import tidy
 
 __all__ = ["carried_numbers", "guessed_order", "is_non_answer", "known_order"]
 
-# Each scale runs from low to high. Words that share a step are parted by a bar.
+# Each scale runs from low to high. Words that share a level are separated by a bar.
 _SCALES = [
     "strongly disagree|disagree strongly|completely disagree, disagree, somewhat disagree|slightly disagree|"
     "disagree a little, neutral|undecided|neither|neither agree nor disagree|neither disagree nor agree, "
@@ -30,7 +30,7 @@ _STEPS = [{word: k for k, step in enumerate(scale.split(", ")) for word in step.
 _DENIALS = ("un", "not ", "no ", "non", "non-")
 # In a guess, these come after any other word.
 _HIGH = ("high", "agree", "right", "correct", "pass", "good", "present", "positive", "ja", "oui", "wahr", "vrai", "on")
-# As in "Often (4)", "4 - Often", "Often = 4" and "4".
+# These match "Often (4)", "4 - Often", "Often = 4" and "4".
 _SET_APART = re.compile(r"\D*[(\[](-?\d+)[)\]]\D*|(-?\d+)(?:\.0+|[\s.:=)-]\D*)?|\D*(?:[=:]| -) ?(-?\d+)")
 _NON_ANSWER = re.compile(
     r"[\W\d]*(i )?(do(n'?t| not|es not) (know|apply)|dk|d/k|refus(ed|al)|declined?|no (answer|opinion|response)|"
@@ -41,7 +41,10 @@ _ANY_NUMBER = re.compile(r"(?<!\w)-?\d+(?:\.\d+)?")
 
 
 def known_order(words: list[str]) -> list[str] | None:
-    """The words from low to high, if they are steps of a common scale, or a word and its denial."""
+    """Order words from low to high if they are levels of a common scale, or a word and its denial.
+
+    Otherwise return None.
+    """
     plain = {word: tidy(word.replace("_", " ")).casefold() for word in words}
     for steps in _STEPS:
         places = {word: steps[own] for word, own in plain.items() if own in steps}
@@ -66,7 +69,7 @@ def guessed_order(words: list[str]) -> list[str]:
 
 
 def carried_numbers(words: list[str], is_ordinal: bool) -> list[float] | None:
-    """The number that each word carries, if each has its own.
+    """Return the number that each word carries, or None unless each has its own.
 
     Unless the column is known to be ordinal, a number must be set apart, and the words must differ in more than it.
     That keeps out labels such as "site 3".

@@ -12,7 +12,10 @@ __all__ = ["to_array"]
 
 
 def to_array(argument: str, value: Any) -> Array:
-    """An array or tensor as float64, with NaN where it is masked. If it holds anything but numbers, as objects."""
+    """Convert an array or tensor to float64, with NaN where it is masked.
+
+    If it holds more than numbers, give objects.
+    """
     if isinstance(value, torch.Tensor):
         # From torch 2.14, to_dense drops a dense tensor's forward derivative, which must be seen to be refused.
         return _from_tensor(argument, value if value.layout == torch.strided else value.to_dense())

@@ -37,7 +37,7 @@ __all__ = [
     "tie_kind",
 ]
 
-#: Nothing typed, a mark for nothing, a value, and other text.
+#: A cell is empty, holds a mark for a blank, holds a value, or holds other text.
 EMPTY, BLANK, VALUE, WORD = range(4)
 
 _BLANKS = re.compile(r"[-—._·]*|\?|n[/.]?a\.?|nan|none|null|#n/a|<na>", re.IGNORECASE)
@@ -54,12 +54,15 @@ _SIGNS = {"+": 1.0, "pos": 1.0, "positive": 1.0, "-": -1.0, "neg": -1.0, "negati
 
 @lru_cache(maxsize=4096)
 def tidy(text: str) -> str:
-    """Without outer or doubled spaces, invisible characters and typographic variants."""
+    """Strip text of outer or doubled spaces, invisible characters and typographic variants."""
     return " ".join(unicodedata.normalize("NFKC", text.translate(_INVISIBLE)).translate(_DASHES).split())
 
 
 def is_empty(cell: Any) -> bool:
-    """Whether nothing was typed. A variable may be called NA, so labels are held to this, not to `is_blank`."""
+    """Return whether nothing was typed.
+
+    Labels are tested by this and not by `is_blank`, as a variable may be called NA.
+    """
     if isinstance(cell, str):
         return not tidy(cell)
     if isinstance(cell, (float, np.floating)):
@@ -72,16 +75,16 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_note(cell: Any) -> bool:
-    """Whether a cell begins a title or a footnote."""
+    """Return whether a cell begins a title or a footnote."""
     return isinstance(cell, str) and bool(_NOTE.match(tidy(cell)))
 
 
 class CellError(ValueError):
-    """Says what is wrong with a cell. Whoever catches it knows where the cell is."""
+    """An error that says what is wrong with a cell. The code that catches it adds where the cell is."""
 
 
 def number(cell: Any) -> float:
-    """NaN for a blank."""
+    """Return a cell's number, or NaN for a blank."""
     if type(cell) is float:
         return cell
     if is_blank(cell):
@@ -147,7 +150,7 @@ class Kind:
     words: dict[str, float] | None = field(default=None, compare=False)
 
     def classify(self, cells: Array) -> tuple[Array, Array]:
-        """Each cell's class, and its value or NaN. A word that is a tie's label counts as 1."""
+        """Return each cell's class, and its value or NaN. A word that is a tie's label counts as 1."""
         if cells.dtype != object:
             return np.where(np.isnan(cells), EMPTY, VALUE), cells
         of_text = lru_cache(None)(self._look)
@@ -178,7 +181,7 @@ EDGE = Kind(_edge, 0.0, ("edge", "edges"))
 
 
 def tie_kind() -> Kind:
-    """Whole numbers stand for themselves, and each word gets a negative code."""
+    """Return how ties' labels are read: whole numbers stand for themselves, and each word gets a negative code."""
     words: dict[str, float] = {}
 
     def parse(cell: Any) -> float:

@@ -21,7 +21,7 @@ __all__ = ["read_edges"]
 
 
 def read_edges(variables: Any, edges: Any) -> tuple[EntryReader, Array]:
-    """A reader for the variables, and whether an edge joins each entry."""
+    """Return a reader for the variables, and whether an edge joins each entry."""
     if edges is None:
         if not _is_graph(variables):
             reader, table = read_standalone("edges", variables, EDGE)
@@ -45,7 +45,7 @@ def _is_graph(value: Any) -> bool:
 
 
 def _listed(edges: Any, reader: EntryReader) -> list[Any] | None:
-    """The edges, unless they are in a table."""
+    """Return the edges as a list, or None if they are in a table."""
     if _is_graph(edges):
         for node in edges.nodes:
             reader.pair("edges", (node, node))
@@ -96,7 +96,7 @@ def _two_by_two(rows: list[list[Any]], reader: EntryReader) -> list[Any] | None:
 
 
 def _as_table(edges: Any, reader: Variables) -> Any:
-    """A frame or file of two columns lists its edges, with no value beside them."""
+    """Return the edges as a table. A frame or file of two columns lists edges, with no value beside them."""
     grid = load("edges", edges, reader)
     if not isinstance(grid, Grid) or not all(isinstance(row, int) for row in grid.rows or ()):
         return grid

@@ -16,7 +16,7 @@ __all__ = ["EntryReader"]
 
 
 class EntryReader(Variables):
-    """Reads tables for a matrix of one size. An entry is its position in the strict lower triangle, by rows."""
+    """A reader of tables for a matrix of one size. An entry is its position in the strict lower triangle, by rows."""
 
     dim: int
     #: The latest table's numbers as they stand, with its diagonal, and NaN for the rest.
@@ -31,7 +31,7 @@ class EntryReader(Variables):
         return entry_name(self.rows[entry], self.columns[entry], self.names)
 
     def entry(self, argument: str, pair: Any) -> int:
-        """The entry that a pair of indices or names refers to, in either triangle."""
+        """Return the entry that a pair of indices or names refers to, in either triangle."""
         j, i = sorted(self.pair(argument, pair))
         if i == j:
             raise ValueError(f"{argument}: entry {pair!r} is on the diagonal, which is always 1")
@@ -43,7 +43,7 @@ class EntryReader(Variables):
         return matrix
 
     def values(self, argument: str, table: Table, kind: Kind, *, forms: str = "") -> Array:
-        """One value for each entry, with NaN where the table says nothing.
+        """Return one value for each entry, with NaN where the table says nothing.
 
         Args:
             forms: For an error, what else the argument may be.
@@ -85,7 +85,10 @@ class EntryReader(Variables):
         return values
 
     def _indices(self, argument: str, labels: list[Any]) -> Array:
-        """The variable that each of a matrix's labels means. One that is missing means the variable that is left."""
+        """Return the variable that each of a matrix's labels means.
+
+        One that is missing means the variable that is left.
+        """
         given = [label for label in labels if label is not None]
         is_index = are_indices(labels) and not (isinstance(labels[0], str) and labels[0] in self)
         first = 0 if is_index else self._first_number(given)
@@ -106,7 +109,7 @@ class EntryReader(Variables):
         return np.array(list(found), dtype=np.int64)
 
     def _first_number(self, labels: list[Any]) -> int | None:
-        """0 or 1 if whole numbers count the variables and show where from. None if they are names, or do not."""
+        """Return 0 or 1 if whole numbers show that they count the variables from there, and otherwise None."""
         counts = set(map(ordinal, labels))
         if all(label in self for label in labels) or None in counts:
             return None
@@ -140,7 +143,10 @@ class EntryReader(Variables):
         return self._folded(argument, cells, i, j, kind, orders)
 
     def _relabelled(self, argument: str, table: Pairs) -> list[Any]:
-        """In a dict or list, an integer counts from 0. In a frame or file it may be a name, or count from 1."""
+        """Return the pairs' labels as variables.
+
+        In a dict or list an integer counts from 0, but in a file it may be a name.
+        """
         pairs = [pair for pair, _ in table.items]
         if table.origin == "array" or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
             return pairs

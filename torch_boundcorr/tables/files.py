@@ -48,11 +48,11 @@ class File(NamedTuple):
 
 
 class _MissingFileError(FileNotFoundError, ValueError):
-    """A ValueError too, as all bad input is."""
+    """The error for a missing file. It is also a ValueError, as all errors about bad input are."""
 
 
 def snapshot(argument: str, given: Any, limits: Limits = TABLE_LIMITS) -> Any:
-    """The `File` at a path, so that a memo sees when it has changed. Anything else is returned as it is."""
+    """Return the `File` at a path, so that a cache sees when it has changed. Anything else is returned as it is."""
     if not isinstance(given, (str, os.PathLike)):
         return given
     try:
@@ -79,7 +79,8 @@ def require_small_grid(where: str, height: int, width: int, limits: Limits) -> N
 
 
 def _require_matrix(where: str, rows: list[Any], count: int) -> None:
-    """A long table must be in long form, with two columns that make distinct pairs of few labels, or be in layers."""
+    """Refuse a long table unless it is in layers or in long form, where two columns make distinct pairs of few labels.
+    """
     width = int(np.median([len(row) for row in rows] or 0))
     is_tall, columns = count > _MAX_LINES, list(zip(*([*row[:8], *[""] * 8][:8] for row in rows), strict=True))[:width]
     is_layered = count < 3 * width + 60 and any(
@@ -96,7 +97,7 @@ def _require_matrix(where: str, rows: list[Any], count: int) -> None:
 
 
 def padded(rows: list[Any]) -> Any:
-    """Rows of any lengths as a rectangle of objects."""
+    """Pad rows of any lengths to a rectangle of objects."""
     cells = np.full((len(rows), max(map(len, rows), default=0)), None, dtype=object)
     for i, row in enumerate(rows):
         cells[i, : len(row)] = np.fromiter(row, object)
@@ -117,7 +118,7 @@ def read_file(argument: str, file: File, variables: Variables, limits: Limits = 
 
 
 def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
-    """A file that does not mark its encoding gets the code page in which most names appear. Digits are alike in all."""
+    """Decode a file. If it does not mark its encoding, it gets the code page in which the most names appear."""
     encoding = next((name for name, marks in _MARKS.items() if content.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and content.count(0) > len(content) / 4:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
@@ -162,7 +163,7 @@ def _read_text(where: str, text: str, limits: Limits) -> Any:
 
 
 def _require_even(where: str, lines: list[str]) -> None:
-    """Only spaces part these cells, so nothing shows which cell a short row lacks. The header may differ."""
+    """Refuse rows of uneven length whose cells only spaces separate, as nothing shows which cell a short row lacks."""
     reader = csv.reader(lines, delimiter=" ", skipinitialspace=True)
     rows = [(reader.line_num, fields) for fields in reader if fields][1:]
     growths = set(np.diff([len(fields) for _, fields in rows]))
@@ -179,7 +180,7 @@ def _require_even(where: str, lines: list[str]) -> None:
 
 
 def _separator(text: str) -> str:
-    """Commas may be decimal, so they come after any other mark that splits most lines."""
+    """Choose the separator. Commas may be decimal, so they come after any other mark that splits most lines."""
     lines = [re.sub(r'"[^"]*"', "", line) for line in text.split("\n", 200)[:200] if line.strip()]
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     most = max(counts.values())
@@ -190,7 +191,7 @@ def _separator(text: str) -> str:
 
 @lru_cache(maxsize=4)  # without names, each argument is read twice
 def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) -> Any:
-    """The sheet that is named after the argument, or else the only one that holds a table."""
+    """Read the sheet of an xlsx file that is named after the argument, or else the only one that holds a table."""
     openpyxl = require("openpyxl", extra="tables")
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
@@ -226,7 +227,7 @@ def _sheet_with_table(where: str, sheets: dict[str, list[Any]], argument: str) -
 
 
 def _read_old_workbook(where: str, content: bytes, argument: str, limits: Limits) -> Any:
-    """The same for an xls file, which is not compressed."""
+    """Read an xls file, which is not compressed, by the rule of `_read_workbook`."""
     xlrd = require("xlrd", extra="tables")
     try:
         book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)

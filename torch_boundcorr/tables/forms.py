@@ -26,7 +26,7 @@ class Grid:
         return Grid(self.cells.T, self.columns, self.rows, self.origin, self.classes.T, self.values.T)
 
     def with_rows(self, kept: Any) -> "Grid":
-        """Only the rows at these positions."""
+        """Return the grid with only the rows at these positions."""
         kept = np.array(kept, dtype=np.int64)
         arrays = {name: getattr(self, name)[kept] for name in ("cells", "classes", "values")}
         return replace(self, rows=self.rows and [self.rows[i] for i in kept], **arrays)

@@ -19,7 +19,10 @@ _ROWS_TRIED = 50
 
 
 def with_labels(grid: Grid, has_index: bool, kind: Kind, variables: Variables) -> Grid:
-    """If ``has_index``, the first column is known to hold the labels."""
+    """Return the grid with its labels taken out of its cells.
+
+    If ``has_index``, the first column is known to hold them.
+    """
     if grid.columns is None and (row := _header_row(grid, kind, variables)) is not None:
         header, grid = list(grid.cells[row]), grid.with_rows(range(row + 1, len(grid.cells)))
         grid = replace(grid, columns=[None, *header[:-1]] if _lacks_corner(header, grid, variables) else header)
@@ -38,7 +41,7 @@ def with_labels(grid: Grid, has_index: bool, kind: Kind, variables: Variables) -
 
 
 def _keys(labels: Any) -> set[str]:
-    """Those of the labels, and of their parts."""
+    """Return the lookup keys of the labels, and of their parts."""
     return {key(text) for label in labels for text in (label, *split_prefix(label)) if not is_empty(text)}
 
 
@@ -47,7 +50,7 @@ def _mostly(truths: Any) -> bool:
 
 
 def _header_row(grid: Grid, kind: Kind, variables: Variables) -> int | None:
-    """Of the rows above the values, the one whose words best match the names or the labels below it."""
+    """Find the header: the row above the values whose words best match the names, or the labels below it."""
     grid = grid.with_columns(np.flatnonzero((grid.classes > EMPTY).any(0)))
     best, best_score = None, (0, 0)
     for row in np.flatnonzero((grid.classes[:, 1:] > BLANK).any(1))[:_ROWS_TRIED].tolist():
@@ -66,7 +69,7 @@ def _header_row(grid: Grid, kind: Kind, variables: Variables) -> int | None:
 
 
 def _is_header(grid: Grid, row: int, kind: Kind, variables: Variables) -> bool:
-    """Whether a row is the header, although its cells could be values."""
+    """Return whether a row is the header, although its cells could be values."""
     corner, has_corner = grid.cells[row, 0], grid.classes[row, 0] != VALUE
     is_label = (grid.classes[row] == VALUE) | ((grid.classes[row] == WORD) & (kind.words is not None))
     labels, side = grid.cells[row, int(has_corner) :][is_label[int(has_corner) :]], _keys(grid.cells[row + 1 :, 0])
@@ -91,7 +94,8 @@ def _is_header(grid: Grid, row: int, kind: Kind, variables: Variables) -> bool:
 
 
 def _lacks_corner(header: list[Any], body: Grid, variables: Variables) -> bool:
-    """R leaves out the cell above the rows' labels, so its header stands one column too far left."""
+    """Return whether the header stands one column too far left, as when R leaves out the cell above the rows' labels.
+    """
     first, side = header[0], _keys(body.cells[:, 0])
     is_variable = first in variables or key(first) in side or ordinal(first) == 1
     is_odd = is_empty(header[-1]) and not is_empty(first) and key(first) not in map(key, header[1:])
@@ -99,7 +103,10 @@ def _lacks_corner(header: list[Any], body: Grid, variables: Variables) -> bool:
 
 
 def _first_layer(grid: Grid) -> Grid:
-    """SPSS gives each variable a row of correlations, and then rows of other figures. A column says which."""
+    """Keep only the rows of correlations.
+
+    SPSS follows each with rows of other figures, and a column says which is which.
+    """
     is_word = grid.classes == WORD
     for j in range(1, min(3, is_word.shape[1] - 1)):
         rows = np.flatnonzero(is_word[:, j] & is_word[:, j - 1])
@@ -109,7 +116,7 @@ def _first_layer(grid: Grid) -> Grid:
 
 
 def _label_column(grid: Grid, kind: Kind, variables: Variables) -> int | None:
-    """The first column of words that are the names or stand in the header. Else the first, if it holds labels."""
+    """Find the labels' column: the first whose words are the names or stand in the header, or else the very first."""
     is_typed, headings = grid.classes > EMPTY, _keys(grid.columns or ())
     header = grid.columns or [None] * is_typed.shape[1]
     used = [j for j, heading in enumerate(header) if is_typed[:, j].any() or not is_empty(heading)]

@@ -28,7 +28,7 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
     has_index = not all(isinstance(label, numbers.Integral) for label in grid.rows or ())
     if _is_whole(grid, kind, variables):
         size, is_named = len(grid.cells), has_index or any(label in variables for label in grid.columns or ())
-        if size == 3 and not is_named and (grid.classes[:, :2] > BLANK).all():  # it may be three triples
+        if size == 3 and not is_named and (grid.classes[:, :2] > BLANK).all():  # the grid may be three triples
             names = variables.names if grid.columns or WORD in grid.classes else None
             if pairs := as_long_form(argument, grid, kind, Variables(variables.dim, names, variables.warnings)):
                 return pairs
@@ -36,7 +36,7 @@ def read_table(argument: str, given: Any, kind: Kind, variables: Variables) -> T
             return matrix_in(argument, grid, kind, variables)
         return Matrix(grid.cells, np.arange(size), np.arange(size), [None] * size, grid.origin)
     if grid.columns and all(map(is_empty, grid.columns[grid.rows is None :])) and grid.cells.shape[1] > 1:
-        grid = replace(grid, columns=None)  # it was a title
+        grid = replace(grid, columns=None)  # the header was a title
     if has_index:
         cells = np.hstack([padded([grid.rows]).T, grid.cells])
         grid = _classified(Grid(cells, None, grid.columns and [None, *grid.columns], grid.origin), kind, variables)
@@ -55,7 +55,7 @@ def _classified(grid: Grid, kind: Kind, variables: Variables) -> Grid:
 
 
 def _is_whole(grid: Grid, kind: Kind, variables: Variables) -> bool:
-    """Whether the cells are a square of values of the full size, with no labels among them."""
+    """Return whether the cells are a square of values of the full size, with no labels among them."""
     size, is_word = len(grid.cells), grid.classes == WORD
     if is_word.shape != (size, size) or variables.dim not in (size, None):
         return False

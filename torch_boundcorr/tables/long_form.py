@@ -19,7 +19,7 @@ _COLUMNS_TRIED, _ROWS_TRIED = 8, 200
 
 
 def as_long_form(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Pairs | None:
-    """None if the grid is laid out some other way."""
+    """Read a grid as rows of (variable, variable, value), or return None if it is laid out some other way."""
     classes = grid.classes
     is_row = ((classes > BLANK).sum(1) > 1) | (classes == VALUE).any(1)
     for row in np.flatnonzero(is_row & ~(classes == VALUE).any(1)):
@@ -49,7 +49,7 @@ def as_long_form(argument: str, grid: Grid, kind: Kind, variables: Variables) ->
 
 
 def _heads_variables(header: list[Any], cells: Array, kind: Kind, variables: Variables) -> bool:
-    """Whether the header is that of a matrix."""
+    """Return whether the header is that of a matrix."""
     at_edges = {key(label) for label in cells[:_ROWS_TRIED, [0, -1]].flat if isinstance(label, str)}
     repeated = sum(key(label) in at_edges for label in header if not is_empty(label))
     names_some = repeated > 1 or any(label in variables for label in header[1:])
@@ -61,7 +61,7 @@ def _heads_values(row: Any, kind: Kind, variables: Variables) -> bool:
 
 
 def _count_headings(cells: Array, classes: Array, kind: Kind, variables: Variables) -> int:
-    """How many rows come before the first that holds a value, or begins with a pair of variables."""
+    """Count the rows before the first that holds a value, or that begins with a pair of variables."""
     for count, (row, row_classes) in enumerate(zip(cells, classes, strict=True)):
         if (row_classes == WORD).sum() > 2 and not (row_classes == VALUE).any() and _heads_values(row, kind, variables):
             return count + 1
@@ -92,7 +92,7 @@ def _named_columns(cells: Array, classes: Array, used: list[int], kind: Kind, va
 
 
 def _is_numbered(argument: str, cells: Array, used: list[int], header: Any, kind: Kind, variables: Variables) -> bool:
-    """Whether the rows are (index, index, value). Three of them may just as well be a matrix."""
+    """Return whether the rows are (index, index, value). Three of them may just as well be a matrix."""
     if len(used) < 3 or (len(used) > 3 and not (header and _headed(header, used[2:], kind.headings + _ANY_VALUE))):
         return False
     if header and any(is_empty(header[j]) or ordinal(header[j]) is not None for j in used[:2]):
@@ -125,7 +125,7 @@ def _headed(header: list[Any], columns: list[int], headings: tuple[str, ...]) ->
 
 
 def _value_column(argument: str, header: Any, columns: list[int], is_value: Array, kind: Kind, found: Variables) -> int:
-    """The column that is headed for this argument, or else the only one that holds values."""
+    """Return the column that is headed for this argument, or else the only one that holds values."""
     if header:
         own = _headed(header, columns, kind.headings)
         if len(own) == 1:

@@ -19,7 +19,7 @@ _HEADINGS = {"variable", "variables", "var", "name", "names", "item", "items"}
 
 
 def read_members(given: Any, warnings: Variables) -> tuple[list[Any] | None, Array]:
-    """The variables' names or indices, or None if they are in order, and the number of each one's block."""
+    """Return the variables' names or indices, or None if they are in order, and the number of each one's block."""
     members, labels = _members_and_labels(given, warnings)
     for position, label in enumerate(labels):
         if is_empty(label) and not (isinstance(given, str) and members is None):
@@ -58,7 +58,7 @@ def _members_and_labels(given: Any, variables: Variables) -> tuple[list[Any] | N
 
 
 def _from_table(grid: Any) -> tuple[list[Any] | None, list[Any]]:
-    """Rows of (variable, block)."""
+    """Read a table whose rows are (variable, block)."""
     if not isinstance(grid, Grid):
         raise ValueError("labels is a table with no rows")
     rows = [list(row) for row in grid.cells[:, [not all(map(is_empty, column)) for column in grid.cells.T]]]

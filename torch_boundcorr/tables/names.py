@@ -12,14 +12,17 @@ __all__ = ["are_indices", "names_in", "read_names"]
 
 
 def are_indices(labels: list[Any]) -> bool:
-    """Whether labels merely count from 0: as integers in any order, or as text in order. A missing one may be any."""
+    """Return whether labels merely count from 0: as integers in any order, or as text in order.
+
+    A missing one may be any.
+    """
     counts = [place if label is None else ordinal(label) for place, label in enumerate(labels)]
     is_text = any(isinstance(label, str) for label in labels)
     return None not in counts and (counts if is_text else sorted(counts)) == list(range(len(labels)))  # type: ignore[type-var]
 
 
 def names_in(table: Table) -> tuple[str, ...] | None:
-    """The variables that a matrix names."""
+    """Return the variables that a matrix names."""
     if not isinstance(table, Matrix) or any(map(is_empty, table.labels)):
         return None
     if are_indices(table.labels) and not (table.origin == "frame" and isinstance(table.labels[0], str)):
@@ -29,7 +32,8 @@ def names_in(table: Table) -> tuple[str, ...] | None:
 
 
 def read_names(dim: int, names: Any, tables: Mapping[str, Table]) -> tuple[str, ...] | None:
-    """Those given, or else the labels that are shared by the tables that name all the variables in an order."""
+    """Return the given names, or else the labels that are shared by the tables that name all the variables in an order.
+    """
     if names is None:
         ordered = {argument: table for argument, table in tables.items() if getattr(table, "is_ordered", False)}
         found = {argument: shown for argument in ordered if len(shown := names_in(ordered[argument]) or ()) == dim}

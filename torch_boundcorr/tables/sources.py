@@ -18,7 +18,7 @@ __all__ = ["is_sequence", "library_of", "load", "require_split"]
 
 
 def library_of(value: object) -> str | None:
-    """Which library's table this is, found without importing any."""
+    """Return the name of the library whose table this is, without importing any."""
     if isinstance(value, tuple):  # pandas makes named tuples
         return None
     roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
@@ -65,7 +65,7 @@ def load(argument: str, given: Any, variables: Variables) -> Grid | Table:
 
 
 def _cells_of(argument: str, line: Any) -> list[Any]:
-    """One row or column, with float32 read as it was typed."""
+    """Return one row or column, with float32 read as it was typed."""
     if library_of(line) == "pandas":
         cells = np.full(len(line), None, dtype=object)
         present = np.asarray(line.notna())
@@ -176,7 +176,7 @@ def _from_items(argument: str, items: list[Any]) -> Grid | Table:
 
 
 def _squared(argument: str, rows: list[list[Any]]) -> Array:
-    """Rows that grow are a lower triangle, and rows that shrink an upper one. A header may be of any length."""
+    """Pad rows to a square. Rows that grow are a lower triangle, and rows that shrink an upper one."""
     steps = np.diff([len(row) for row in rows])
     if len(steps) and (steps == -1).all() and len(rows[-1]) <= 1:
         return padded([[None] * i + row for i, row in enumerate(rows)])

@@ -22,7 +22,7 @@ __all__ = ["matrix_in"]
 Lines = tuple[Any, Any]
 # The most rows or columns of statistics that are looked for, and how many lines of a square get a first look.
 _MAX_OFFSET, _CORNER = 12, 16
-# A square has ones or is symmetric, has a blank diagonal, is a triangle of covariances, or is no matrix.
+# The ranks of a square, best first: ones or symmetry, a blank diagonal, a triangle of covariances, and no matrix.
 _PLAIN, _BLANK, _VARIANCES, _NONE = range(4)
 # Which of its first row, last row, first column and last column a square lacks.
 _SHAPES = ((0, 0, 0, 0), (1, 0, 0, 0), (0, 0, 0, 1), (0, 1, 0, 0), (0, 0, 1, 0), (1, 0, 0, 1), (0, 1, 1, 0))
@@ -33,7 +33,7 @@ class _Numbered(str):
 
 
 def matrix_in(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Matrix | Array:
-    """The bare cells, if they make no matrix."""
+    """Return the matrix in a grid, or the bare cells if they make no matrix."""
     for _ in range(2):
         grid = grid.with_rows(_with_content(grid, kind, variables)).transposed()
     if not grid.cells.size:
@@ -54,7 +54,7 @@ def matrix_in(argument: str, grid: Grid, kind: Kind, variables: Variables) -> Ma
 
 
 def _with_content(grid: Grid, kind: Kind, variables: Variables) -> list[int]:
-    """The rows that are not titles, notes, remarks, or empty among labels."""
+    """Return the rows that are not titles, notes, remarks, or empty among labels."""
     across = {key(label) for label in grid.columns or () if not is_empty(label)}
 
     def is_kept(i: int) -> bool:
@@ -69,7 +69,7 @@ def _with_content(grid: Grid, kind: Kind, variables: Variables) -> list[int]:
 
 
 def _unnumbered(grid: Grid, kind: Kind, variables: Variables) -> Grid:
-    """Columns that are numbered beside other labels take those of their rows, and the other columns are left out."""
+    """Give numbered columns the labels of their rows, and leave out the columns that have other labels."""
     rows, columns = grid.rows or [], grid.columns or []
     column_of = {count: j for j, label in enumerate(columns) if (count := ordinal(label)) is not None}
     are_counts = sorted(column_of) == list(range(len(columns))) or all(k in variables for k in (0, *columns))
@@ -102,7 +102,7 @@ def _unnumbered(grid: Grid, kind: Kind, variables: Variables) -> Grid:
 
 
 def _rank(block: Array, kind: Kind) -> int:
-    """How plainly a square is a matrix."""
+    """Rank how plainly a square is a matrix."""
     diagonal, off = block.diagonal(), np.nan_to_num(block - np.diag(np.full(len(block), np.nan)), posinf=1, neginf=-1)
     if (diagonal == 1).all() and kind.is_measure:
         return _PLAIN
@@ -117,7 +117,7 @@ def _rank(block: Array, kind: Kind) -> int:
 
 
 class _Search:
-    """Looks for the lines of a grid that are its variables'. Axis 0 has the rows, and axis 1 the columns."""
+    """A search for the rows (axis 0) and columns (axis 1) of a grid that belong to its variables."""
 
     def __init__(self, grid: Grid, kind: Kind, variables: Variables) -> None:
         self.grid, self.kind, self.variables, self.labels = grid, kind, variables, (grid.rows or [], grid.columns or [])
@@ -140,7 +140,7 @@ class _Search:
         self.pairs = {i: column_of[own] for i, own in self.sure[0].items() if own in column_of}
 
     def by_shape(self) -> list[Lines] | None:
-        """The one best square that holds the sure lines, and all that is typed along an axis without labels."""
+        """Return the one best square that holds the sure lines, and all that is typed along an axis without labels."""
         grid, offsets = self.grid, {j - i for i, j in self.pairs.items()}
         needed = [list(self.sure[axis] if self.labels[axis] else self.typed[axis]) for axis in (0, 1)]
         if len(offsets) > 1 or len(self.pairs) == max(grid.cells.shape):
@@ -169,22 +169,22 @@ class _Search:
         return self.values[np.ix_(*([-1 if own[axis] is None else own[axis] for own in lines] for axis in (0, 1)))]
 
     def _is_open(self, lines: list[Lines]) -> bool:
-        """Whether each pair is given once, about a blank diagonal."""
+        """Return whether each pair is given once, about a blank diagonal."""
         block = np.nan_to_num(self._block(lines))
         return not ((block != 0) & (block.T != 0)).any()
 
     def _could_join(self, axis: int, k: int, lines: list[Lines]) -> bool:
-        """Whether a line has values where it crosses these, and all of them could be a variable's."""
+        """Return whether a line has values where it crosses these, and all of them could be a variable's."""
         values = self.grid.values.take(k, axis)[[own[1 - axis] for own in lines if own[1 - axis] is not None]]
         return bool(np.isfinite(values).any() and not (self.kind.is_measure and (abs(values) > 1).any()))
 
     def _lone(self, lines: list[Lines]) -> list[tuple[int, int]]:
-        """The labelled lines that nothing but their place makes a variable's."""
+        """Return the labelled lines that nothing but their place makes a variable's."""
         own = [(axis, pair[axis]) for pair in lines if None in pair for axis in (0, 1) if pair[axis] is not None]
         return [(axis, k) for axis, k in own if self.labels[axis] and k not in self.sure[axis]]
 
     def _judge(self, lines: list[Lines], shape: tuple[int, ...]) -> int:
-        """The `_rank` of these lines' square, unless the labels or the lines that it lacks speak against it."""
+        """Return the `_rank` of these lines' square, unless the labels or the lines that it lacks speak against it."""
         variables, (rows, columns), block = self.variables, self.sure, self._block(lines)
         unpaired = [(i, j) for i, j in lines if None not in (i, j) and self.pairs.get(i) != j and all(self.labels)]
         if any((i in rows and j in columns) or not self.kind.is_measure for i, j in unpaired):
@@ -242,7 +242,10 @@ class _Search:
         return self.matrix(lines, is_ordered and not (spare and self.kind.is_measure))
 
     def matrix(self, lines: list[Lines], is_ordered: bool = True) -> Matrix:
-        """Where the two sides differ, the row's label counts. Among names, the unknown one does, to be refused."""
+        """Build the matrix.
+
+        Where a row's label and its column's differ, the row's counts, unless one is an unknown name.
+        """
         labels = []
         for i, j in lines:
             own = [axis[k] for axis, k in zip(self.labels, (i, j), strict=True) if axis and k is not None]
@@ -256,7 +259,9 @@ class _Search:
 
 
 def _spans(size: int, needed: list[int], before: int, after: int, length: int) -> list[list[Any]]:
-    """Each run of an axis's lines that holds the needed ones, with None for a line that is lacking at either end."""
+    """Return each run of an axis's lines that holds the needed ones, with None for a line that is lacking at either
+    end.
+    """
     count = size - before - after
     starts = range(max(0, max(needed, default=0) - count + 1), min(length - count, *needed, _MAX_OFFSET) + 1)
     return [[None] * before + list(range(start, start + count)) + [None] * after for start in starts]

@@ -15,7 +15,7 @@ __all__ = ["read_standalone"]
 
 
 def read_standalone(argument: str, given: Any, kind: Kind) -> tuple[EntryReader, Table]:
-    """A reader for the table's variables, and the table."""
+    """Return a reader for the table's variables, and the table."""
     unknown = Variables(None, None)
     grid = load(argument, given, unknown)
     is_ragged = isinstance(given, (list, tuple)) and isinstance(grid, Grid) and len(set(map(len, given))) > 1
@@ -34,7 +34,10 @@ def read_standalone(argument: str, given: Any, kind: Kind) -> tuple[EntryReader,
 
 
 def _mentioned(argument: str, table: Pairs, kind: Kind, variables: Variables) -> tuple[int, tuple[str, ...] | None]:
-    """Whole numbers count the variables. In a frame or file of correlations, those with gaps are names."""
+    """Return the dim and the names that some pairs imply.
+
+    Whole numbers are indices, but in a file those with gaps are names.
+    """
     for pair, _ in table.items:
         if not is_sequence(pair):
             raise ValueError(f"{argument}: expected a pair (i, j), but found {pair!r}")

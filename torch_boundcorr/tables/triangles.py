@@ -17,12 +17,14 @@ _SYMMETRY_TOLERANCE = 1e-6
 
 @lru_cache(maxsize=8)
 def entries_below(dim: int) -> tuple[Array, ...]:
-    """The rows and columns of the strict lower triangle. They are shared, so they must not be changed."""
+    """Return the rows and columns of the strict lower triangle. They are shared, so they must not be changed."""
     return np.tril_indices(dim, -1)
 
 
 def fold(argument: str, matrix: Array, is_given: Array, orders: list[Array], kind: Kind, variables: Variables) -> Array:
-    """One value for each entry below the diagonal. A blank, or the kind's neutral value, gives way to its mirror.
+    """Return one value for each entry below the diagonal.
+
+    A blank, or the kind's neutral value, gives way to its mirror.
 
     Args:
         is_given: Which cells the table has at all.
@@ -71,7 +73,7 @@ def _is_zero_above(matrix: Array, is_given: Array, order: Array) -> bool:
 
 
 def check_diagonal(argument: str, matrix: Array, kind: Kind, variables: Variables) -> None:
-    """The diagonal is ignored, but it can show that the other cells are no correlations."""
+    """Warn if the diagonal, which is otherwise ignored, shows that the other cells are not correlations."""
     stated = np.flatnonzero(np.isfinite(matrix.diagonal()))
     diagonal = matrix.diagonal()[stated]
     if len(stated) < 2 or (diagonal <= 0).any() or (abs(diagonal - 1) <= 0.02).all():

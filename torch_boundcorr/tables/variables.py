@@ -19,20 +19,20 @@ _JOINER = re.compile(r"\s*(?:<->|~~|__|--|\s(?:with|vs\.?|x|and)\s|[-—_:,;~/|&
 
 
 def ordinal(label: Any) -> int | None:
-    """The whole number that a label is, as in 2, "2.", "2.0" or "(2)"."""
+    """Return the whole number that a label is, as in 2, "2.", "2.0" or "(2)"."""
     is_plain = isinstance(label, (str, numbers.Real)) and not isinstance(label, bool)
     match = _ORDINAL.fullmatch(tidy(str(label))) if is_plain else None
     return int(match[1]) if match else None
 
 
 def key(label: Any) -> str:
-    """Labels with one key differ only in case, spaces or typography."""
+    """Return a label's lookup key, which ignores case, spaces and typography."""
     count = ordinal(label)
     return tidy(str(label)).casefold() if count is None else str(count)
 
 
 def split_prefix(label: Any) -> tuple[int | None, Any]:
-    """2 and "Anxiety" from "2. Anxiety"."""
+    """Split a label such as "2. Anxiety" into 2 and "Anxiety"."""
     match = _PREFIXED.fullmatch(tidy(label)) if isinstance(label, str) else None
     return (int(match[1]), match[2]) if match else (None, label)
 
@@ -58,7 +58,7 @@ class Variables:
         self.warnings.clear()
 
     def find(self, label: Any) -> int | None:
-        """The variable that has this name."""
+        """Return the variable that has this name."""
         for text in (label, split_prefix(label)[1]) if self.names else ():
             for index in (self._exact.get(str(text)), self._exact.get(str(text).strip()), self._loose.get(key(text))):
                 if index is not None:
@@ -69,13 +69,13 @@ class Variables:
         return self.find(label) is not None
 
     def require(self, label: Any, where: str = "") -> int:
-        """`find`, or an error that begins with ``where``."""
+        """Find a variable as `find` does, or raise an error that begins with ``where``."""
         if (index := self.find(label)) is None:
             raise ValueError(f"{where}the name {label!r} is unknown; {self.advice(label)}".rstrip("."))
         return index
 
     def advice(self, label: Any) -> str:
-        """What to tell the user about a name that is unknown."""
+        """Return advice for the user about a name that is unknown."""
         if self.names is None:
             return "pass names=, in the order of the data's columns, to use names"
         by_key = {key(name): name for name in self.names}
@@ -84,7 +84,7 @@ class Variables:
         return f"did you mean {by_key[nearest[0]]!r}? The {listed}" if nearest else f"the {listed}"
 
     def split(self, label: str) -> tuple[str, str] | None:
-        """The two names in a label such as "a-b" or "(a, b)", if it can be cut in just one way."""
+        """Return the two names in a label such as "a-b" or "(a, b)", if it can be cut in just one way."""
         for text in (tidy(label), re.sub(r"^\w*[(\[]|[)\]]$|['\"]", "", tidy(label))):
             cuts = [(text[: joiner.start()], text[joiner.end() :]) for joiner in _JOINER.finditer(text)]
             found = [cut for cut in cuts if cut[0] in self and cut[1] in self]
@@ -93,7 +93,7 @@ class Variables:
         return None
 
     def pair(self, argument: str, pair: Any) -> tuple[int, int]:
-        """The indices of a pair of names or indices."""
+        """Return the indices of a pair of names or indices."""
         try:
             first, second = self.split(pair) or [pair] if isinstance(pair, str) else pair
         except (TypeError, ValueError):
