@@ -21,7 +21,7 @@ COMPILE = """
         transform = structures.MAPS[name](bc.bounded_corr_cholesky(**structures.MIXED))
         x = torch.zeros(4, requires_grad=True)
         transform.log_abs_det_jacobian(x, transform(x)).backward()
-        transform._steps()
+        transform._routines()
     if name == "sequential":
         rows = torch.randn(20, 4).mul(2).round()
         gaps = rows.masked_fill(torch.eye(20, 4) > 0, torch.nan)

@@ -14,7 +14,7 @@ from structures import MIXED, STRUCTURES, effort, random_structure
 import torch_boundcorr as bc
 from torch_boundcorr.data.reading import Request, read_data
 from torch_boundcorr.inference.model import Model
-from torch_boundcorr.inference.ordinal import walk
+from torch_boundcorr.inference.ordinal import ghk
 from torch_boundcorr.inference.whitening import Whitening
 from torch_boundcorr.sampler.metrics import AxisMetric
 
@@ -104,7 +104,7 @@ def test_far_into_the_tails():
 @pytest.mark.parametrize(("low", "high"), [(-1, 0.5), (8, np.inf), (-np.inf, -50), (200, 200.01), (-np.inf, np.inf)])
 def test_a_cell_is_a_truncated_normal(low, high):
     latents, law = torch.linspace(-4, 4, 9)[:, None], scipy.stats.truncnorm(low, high)
-    weight, scores = walk(torch.tensor([low], dtype=float), torch.tensor([high], dtype=float), latents, torch.eye(1))
+    weight, scores = ghk(torch.tensor([low], dtype=float), torch.tensor([high], dtype=float), latents, torch.eye(1))
     assert_allclose(scores, law.ppf(scipy.stats.norm.cdf(latents)), rtol=1e-9, atol=1e-12)
     assert_allclose(weight, scipy.stats.norm.logpdf(scores[0, 0]) - law.logpdf(scores[0, 0]), rtol=1e-9, atol=1e-12)
 
@@ -169,7 +169,7 @@ def test_ordinal_columns_with_controls_are_a_probit_regression_in_pyro():
 
     def log_likelihood(factor, parts):
         latents = torch.cat([parts.latents.view(3, -1).T, torch.zeros(len(age), 1)], 1)
-        values = {"slopes": parts.slopes, "cuts": parts.steps, "y_latent": latents}
+        values = {"slopes": parts.slopes, "cuts": parts.raw_cutpoints, "y_latent": latents}
         return pyro.poutine.trace(pyro.condition(probit, values)).get_trace(factor).log_prob_sum()
 
     assert_same_law(model, log_likelihood)

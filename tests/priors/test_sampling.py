@@ -107,7 +107,7 @@ def test_draws_meet_random_structures(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_compiled_row_walk_takes_the_same_steps(seed, monkeypatch):
+def test_the_compiled_row_update_takes_the_same_steps(seed, monkeypatch):
     structure = bc.bounded_corr_cholesky(**random_structure(seed)[0])._structure
     monkeypatch.setattr(chain.Chains, "num_sweeps", 1)  # over many, rounding would drive the two apart
     ends = []

@@ -19,8 +19,8 @@ MIN_VECTORISED = 48
 # Unrolling a longer loop than this would cost LLVM a tenth of a second, and gain little.
 _MAX_UNROLLED_LENGTH = 12
 _TYPES = {"float64": DOUBLE, "float32": ir.FloatType(), "int32": INT32, "bool": ir.IntType(8)}
-# Every nest has the signature of a step. Its target stands in the place of the step's constants.
-_STEP = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), INT64.as_pointer(), INT64])
+# Every nest has the signature of a routine. Its target stands in the place of the routine's constants.
+_ROUTINE = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), INT64.as_pointer(), INT64])
 
 
 class Load(NamedTuple):
@@ -111,7 +111,7 @@ def _without_unrolling(module: Any) -> Any:
 
 
 def write_nest(module: Any, name: str, nest: Nest) -> None:
-    function = ir.Function(module, _STEP, name)
+    function = ir.Function(module, _ROUTINE, name)
     function.attributes.add("nounwind")
     target, addresses, _ = function.args
     target.add_attribute("noalias")
@@ -180,11 +180,11 @@ class _BodyWriter:
 
 
 def write_runner(module: Any, name: str) -> None:
-    """Write the step that runs a program. Its constants are a table with a row for each call, and a row of zeros.
+    """Write the routine that runs a program. Its constants are a table with a row for each call, and a row of zeros.
 
-    A row has the address of a step and that step's three arguments. So a long program costs LLVM no time.
+    A row has the address of a routine and that routine's three arguments. So a long program costs LLVM no time.
     """
-    function = ir.Function(module, _STEP, name)
+    function = ir.Function(module, _ROUTINE, name)
     entry, test, call, end = (function.append_basic_block() for _ in range(4))
     builder = ir.IRBuilder(entry)
     first_row = builder.bitcast(function.args[0], INT64.as_pointer())
@@ -193,11 +193,11 @@ def write_runner(module: Any, name: str) -> None:
     builder.position_at_end(test)
     row = builder.phi(INT64.as_pointer())
     row.add_incoming(first_row, entry)
-    step, *arguments = (builder.load(builder.gep(row, [INT64(column)])) for column in range(4))
-    builder.cbranch(builder.icmp_unsigned("!=", step, INT64(0)), call, end)
+    routine, *arguments = (builder.load(builder.gep(row, [INT64(column)])) for column in range(4))
+    builder.cbranch(builder.icmp_unsigned("!=", routine, INT64(0)), call, end)
 
     builder.position_at_end(call)
-    builder.call(builder.inttoptr(step, ir.FunctionType(ir.VoidType(), [INT64] * 3).as_pointer()), arguments)
+    builder.call(builder.inttoptr(routine, ir.FunctionType(ir.VoidType(), [INT64] * 3).as_pointer()), arguments)
     row.add_incoming(builder.gep(row, [INT64(4)]), call)
     builder.branch(test)
 

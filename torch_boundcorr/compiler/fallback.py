@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .graph import Buffer, Operation, run_operation
-from .steps import STEP_IN_C
+from .routines import ROUTINE_IN_C
 
 __all__ = ["TorchCall", "slots_of", "tensor_on"]
 
@@ -25,7 +25,7 @@ def tensor_on(memory: Tensor, buffer: Buffer) -> Tensor:
 
 
 class TorchCall:
-    """A step that runs one operation on whole buffers.
+    """A routine that runs one operation on whole buffers.
 
     Its arrays are the buffers that it reads, those that it writes, and a flag that it sets if torch raises an error.
     """
@@ -57,4 +57,4 @@ class TorchCall:
             except BaseException as interrupt:
                 on_interrupt(interrupt)
 
-        return STEP_IN_C(run)
+        return ROUTINE_IN_C(run)

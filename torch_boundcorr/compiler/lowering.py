@@ -127,13 +127,13 @@ class _Lowering:
         return True
 
     def by_torch(self, operation: Operation) -> None:
-        step = TorchCall(operation)
-        sizes = [slots_of(buffer) + slots_of(buffer) % 2 for buffer in step.outputs]
+        routine = TorchCall(operation)
+        sizes = [slots_of(buffer) + slots_of(buffer) % 2 for buffer in routine.outputs]
         offsets = tuple(itertools.accumulate(sizes, initial=0))
-        inputs = tuple(_in_scratch(self._flat(buffer)) for buffer in step.inputs)
-        results = computed(row_major((offsets[-1] + 1,)), Call(step, inputs, offsets))
+        inputs = tuple(_in_scratch(self._flat(buffer)) for buffer in routine.inputs)
+        results = computed(row_major((offsets[-1] + 1,)), Call(routine, inputs, offsets))
         results.value.fault = results.select(0, -1)
-        for buffer, offset in zip(step.outputs, offsets, strict=False):
+        for buffer, offset in zip(routine.outputs, offsets, strict=False):
             self.hold(buffer, results.narrow(0, offset, slots_of(buffer)))
         if operation.is_random:
             self.draws.append(results.value)

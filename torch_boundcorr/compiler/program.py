@@ -16,7 +16,7 @@ from .graph import Graph, Outcome
 from .lowering import lower
 from .machine import compile_nests, runner
 from .memory import plan_memory
-from .steps import STEP_IN_C
+from .routines import ROUTINE_IN_C
 from .values import Call, Value, computed, copying
 from .views import View, row_major
 
@@ -68,14 +68,14 @@ class Program:
     @property
     def torch_calls(self) -> list[str]:
         """The names of the operations for which the program calls back into torch."""
-        steps = [item.step for item in self._items() if isinstance(item, Call)]
-        return [str(step.operation.function) for step in steps if isinstance(step, TorchCall)]
+        routines = [item.routine for item in self._items() if isinstance(item, Call)]
+        return [str(routine.operation.function) for routine in routines if isinstance(routine, TorchCall)]
 
 
 def _cost_of(item: Fused | Call) -> float:
     if isinstance(item, Fused):
         return _CALL_COST + item.nest.cost
-    if isinstance(item.step, TorchCall):
+    if isinstance(item.routine, TorchCall):
         return _TORCH_CALL_COST
     return _KERNEL_COST_PER_ENTRY * sum(view.size for view in item.reads)
 
@@ -107,9 +107,9 @@ class Workspace:
         self._callbacks: list[Any] = []
         self._interrupts: list[BaseException] = []
         self._table = self._call_table()
-        #: The step that runs the program, for compiled code to call. It reads no arrays.
+        #: The routine that runs the program, for compiled code to call. It reads no arrays.
         self.link = Link(runner().address, self._table.ctypes.data)
-        self._runner = STEP_IN_C(self.link.function)
+        self._runner = ROUTINE_IN_C(self.link.function)
 
     def run(self) -> None:
         self._runner(self.link.constants, None, 0)
@@ -149,7 +149,7 @@ class Workspace:
                     link, batch = Link(program.code[item.nest].address, starts[value] + 8 * item.offset), 1
                 else:
                     arrays += [starts[value] + 8 * offset for offset in item.offsets]
-                    link, batch = self._link_of(item.step, arrays), item.batch
+                    link, batch = self._link_of(item.routine, arrays), item.batch
                 rows.append((*link, 8 * len(addresses), batch))
                 addresses += arrays
         self._addresses = np.array(addresses, np.int64)
@@ -157,11 +157,11 @@ class Workspace:
         table[:, 2] += self._addresses.ctypes.data
         return table
 
-    def _link_of(self, step: Any, addresses: list[int]) -> Link:
-        if not isinstance(step, TorchCall):
-            return step.link
+    def _link_of(self, routine: Any, addresses: list[int]) -> Link:
+        if not isinstance(routine, TorchCall):
+            return routine.link
         scratch, base = torch.from_numpy(self.scratch), self.scratch.ctypes.data
-        callback = step.bind([scratch[(address - base) // 8 :] for address in addresses], self._interrupts.append)
+        callback = routine.bind([scratch[(address - base) // 8 :] for address in addresses], self._interrupts.append)
         self._callbacks.append(callback)
         return Link(ctypes.cast(callback, ctypes.c_void_p).value or 0, 0)
 

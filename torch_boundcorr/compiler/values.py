@@ -70,10 +70,10 @@ class Loop(NamedTuple):
 
 
 class Call(NamedTuple):
-    """Call a step with the addresses of the operands, and then of these offsets in the value that owns the call."""
+    """Call a routine with the addresses of the operands, and then of these offsets in the value that owns the call."""
 
-    #: An object with the ``link`` of a `kernels.native.Step`, or a `fallback.TorchCall`.
-    step: Any
+    #: An object with the ``link`` of a `kernels.native.Routine`, or a `fallback.TorchCall`.
+    routine: Any
     reads: tuple[View, ...]
     offsets: tuple[int, ...] = (0,)
     batch: int = 1

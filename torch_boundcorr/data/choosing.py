@@ -247,7 +247,7 @@ class Chooser:
         )
         advice = f"pass missing={cure!r}" if self.request.missing is None else f"add {cure!r} to missing="
         warn(
-            f"some labels say that no answer was given, but are read as steps of a scale: {found}. To count them as "
+            f"some labels say that no answer was given, but are read as levels of a scale: {found}. To count them as "
             f"missing, {advice}",
             DataWarning,
         )

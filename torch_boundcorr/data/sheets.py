@@ -39,9 +39,9 @@ class _Rows:
         self.cells, self.is_filled = cells[kept], is_filled[kept]
         self.widths = self.is_filled.sum(1)
         self.lines = 1 + np.flatnonzero(is_filled.any(1))
-        steps = np.diff(self.lines, prepend=self.lines[0])
+        spacings = np.diff(self.lines, prepend=self.lines[0])
         #: Whether an empty line comes before each. In a file that is double-spaced, it takes more than one.
-        self.follows_gap = steps > (steps[1:].min() if len(steps) > 1 else 1)
+        self.follows_gap = spacings > (spacings[1:].min() if len(spacings) > 1 else 1)
 
     def filled(self, row: int) -> list[Any]:
         return self.cells[row, self.is_filled[row]].tolist()

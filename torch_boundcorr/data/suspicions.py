@@ -55,10 +55,10 @@ def only_rises(values: Array) -> bool:
     """
     if len(values) < 8 or not (np.diff(values[:8]) >= 0).all():
         return False
-    steps = np.diff(values)
+    rises = np.diff(values)
     if values[0] in (0, 1):
-        return bool((steps == 1).all())
-    return bool(1500 < values[0] <= values[-1] - 7 < 2200 and np.isin(steps, (0, 1)).all())
+        return bool((rises == 1).all())
+    return bool(1500 < values[0] <= values[-1] - 7 < 2200 and np.isin(rises, (0, 1)).all())
 
 
 def likely_codes(values: Array) -> list[float]:
@@ -103,9 +103,9 @@ def _stand_apart(outer: Array, count: int, rest: Array) -> bool:
     Both run from the outside in, and the outer fill ``count`` cells.
     """
     gap, span = abs(rest[0] - outer[-1]), np.ptp(rest)
-    step = abs(np.diff(rest[:5])).max()  # how far apart the values are at this end
+    spacing = abs(np.diff(rest[:5])).max()  # how far apart the values are at this end
     if (outer < 0).all() and (rest >= 0).all() and all(value > -10 or _is_like_99(value) for value in outer):
-        return bool(gap > step or (count > 1 and not _are_whole(rest)))
+        return bool(gap > spacing or (count > 1 and not _are_whole(rest)))
     if all(map(_is_like_99, outer)):
-        return bool(gap > 2 * step and gap > (span / 2 if count > 1 else 0.9 * span))
+        return bool(gap > 2 * spacing and gap > (span / 2 if count > 1 else 0.9 * span))
     return bool(gap > 3 * span and len(rest) >= 5 and (count > 1 or outer[-1] < 0))

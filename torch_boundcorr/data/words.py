@@ -26,7 +26,7 @@ _SCALES = [
     *("no, yes", "n, y", "false, true", "f, t", "wrong, right", "incorrect, correct", "fail, pass", "off, on"),
     *("absent, present", "nein, ja", "falsch, wahr", "non, oui", "faux, vrai"),
 ]
-_STEPS = [{word: k for k, step in enumerate(scale.split(", ")) for word in step.split("|")} for scale in _SCALES]
+_LEVELS = [{word: k for k, level in enumerate(scale.split(", ")) for word in level.split("|")} for scale in _SCALES]
 _DENIALS = ("un", "not ", "no ", "non", "non-")
 # In a guess, these come after any other word.
 _HIGH = ("high", "agree", "right", "correct", "pass", "good", "present", "positive", "ja", "oui", "wahr", "vrai", "on")
@@ -46,8 +46,8 @@ def known_order(words: list[str]) -> list[str] | None:
     Otherwise return None.
     """
     plain = {word: tidy(word.replace("_", " ")).casefold() for word in words}
-    for steps in _STEPS:
-        places = {word: steps[own] for word, own in plain.items() if own in steps}
+    for levels in _LEVELS:
+        places = {word: levels[own] for word, own in plain.items() if own in levels}
         if len(set(places.values())) == len(words):
             return sorted(words, key=places.__getitem__)
     if len(words) == 2:

@@ -160,7 +160,7 @@ def _advise(lacks_only_kernels: bool) -> None:
 def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator) -> Record:
     """Return the draws in the data's own units."""
     model, data = run.model, run.model.data
-    free, means, scales, steps = [], [], [], []
+    free, means, scales, raw_cutpoints = [], [], [], []
     for parts, factors in run.chunks():
         scale, mean = np.ones((len(factors), data.dim)), np.zeros((len(factors), data.dim))
         scale[:, data.continuous] = parts.log_scales.exp().numpy()
@@ -172,8 +172,8 @@ def _record_of(run: Run, constraint: BoundedCorrMatrix, rng: np.random.Generator
         free.append(run.free_of(factors))
         means.append(mean)
         scales.append(scale)
-        steps.append(parts.steps.numpy().copy())
-    cutpoints = model.cutpoints(torch.from_numpy(run.by_chain(steps)))
+        raw_cutpoints.append(parts.raw_cutpoints.numpy().copy())
+    cutpoints = model.cutpoints(torch.from_numpy(run.by_chain(raw_cutpoints)))
     draws = run.by_chain(free)
     pull = pull_of_prior(model, draws)
     return Record(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.forms import Cells, Clusters, Summary
-from .ordinal import walk
+from .ordinal import ghk
 
 __all__ = ["cluster_correction", "normal_likelihood", "ordinal_likelihood"]
 
@@ -67,5 +67,5 @@ def ordinal_likelihood(
     high = torch.cat([scores, ends[cells.above.T.astype(int)] - effects[:, continuous:]], -1)
     root = torch.linalg.cholesky_ex(factor[cells.order] @ factor[cells.order].T).L
     by_cell = torch.nn.functional.pad(latents, (0, 1))[cells.latent.T]
-    log_weights, _ = walk(low, high, by_cell, root, continuous)
+    log_weights, _ = ghk(low, high, by_cell, root, continuous)
     return log_weights - (is_seen * log_scales).sum(-1)

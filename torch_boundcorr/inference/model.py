@@ -34,7 +34,7 @@ class Parts(NamedTuple):
     #: The controls' slopes, ordered by control and then by variable.
     slopes: Any
     #: Each ordinal column's first cutpoint, and the logs of its gaps.
-    steps: Any
+    raw_cutpoints: Any
     latents: Any
 
 
@@ -78,7 +78,7 @@ class Model:
             log_scales=num_scales,
             means=num_scales if has_means else 0,
             slopes=data.dim * data.num_slopes,
-            steps=sum(len(labels) - 1 for labels in data.categories.values()),
+            raw_cutpoints=sum(len(labels) - 1 for labels in data.categories.values()),
             latents=int(data.cells.latent.max(initial=-1)) + 1 if data.categories else 0,
         )
 
@@ -91,10 +91,10 @@ class Model:
         """Split points into their parts. The points may lack their latents."""
         return Parts(*points.split(self.sizes._replace(latents=points.shape[-1] - self.size), -1))
 
-    def cutpoints(self, steps: Tensor) -> list[Tensor]:
+    def cutpoints(self, raw_cutpoints: Tensor) -> list[Tensor]:
         """Return each ordinal column's cutpoints."""
         counts = [len(labels) - 1 for labels in self.data.categories.values()]
-        columns = steps.split(counts, -1) if counts else ()
+        columns = raw_cutpoints.split(counts, -1) if counts else ()
         return [torch.cat([own[..., :1], own[..., 1:].exp()], -1).cumsum(-1) for own in columns]
 
     def start(self) -> Array:
@@ -147,31 +147,31 @@ class Model:
         """Return the log density as a function of the whitened coordinates, followed by the latents."""
         if not kernels.can_serve():
             return partial(self.plain_density, whitening)
-        from ..sampler.axis_kernels import axis_steps
+        from ..sampler.axis_kernels import axis_routines
         from .kernels.density import compiled_density
-        from .kernels.whitening import factor_steps
+        from .kernels.whitening import factor_routines
 
         metric = whitening.metric
-        steps = axis_steps(metric) if isinstance(metric, AxisMetric) else factor_steps(metric)
-        return compiled_density(whitening.origin, steps, self._map_steps, self._terms, self.data.dim, self.sizes.x)
+        routines = axis_routines(metric) if isinstance(metric, AxisMetric) else factor_routines(metric)
+        return compiled_density(whitening.origin, routines, self._map_routines, self._terms, self.data.dim, self.sizes.x)
 
     @cached_property
-    def _map_steps(self) -> Any:
-        return self.transform._steps()
+    def _map_routines(self) -> Any:
+        return self.transform._routines()
 
     @cached_property
     def _terms(self) -> list[Any]:
         """Return the terms of `log_density` as compiled routines."""
-        from ..kernels.native import Step
+        from ..kernels.native import Routine
         from .kernels.clusters import cluster_term
         from .kernels.normal import normal_term, pattern_term
         from .kernels.prior import prior_term
-        from .kernels.walk import walk_term
+        from .kernels.ghk import ghk_term
 
         data = self.data
         terms: list[tuple[Any, Any]] = [(prior_term, self._prior_constants())]
         if data.summary is None:
-            terms.append((walk_term, data.cells))
+            terms.append((ghk_term, data.cells))
         elif data.missing:
             terms.append((pattern_term, data.summary))
             if data.clusters is not None:
@@ -181,7 +181,7 @@ class Model:
             root = triangle.T.copy()
             terms.append((normal_term, (root, data.summary.counts.sum())))
         num_margins = sum(self.sizes) - self.sizes.x
-        return [Step(term, (constants, num_margins)) for term, constants in terms]
+        return [Routine(term, (constants, num_margins)) for term, constants in terms]
 
     def _prior_constants(self) -> Any:
         from .kernels.prior import Prior
@@ -222,9 +222,9 @@ class Model:
         if data.num_slopes:
             total = total - torch.einsum("aj,jab,bj", slopes, torch.from_numpy(data.slope_precisions), slopes) / 2
         if data.summary is None:
-            cuts = torch.cat(self.cutpoints(point.steps))
+            cuts = torch.cat(self.cutpoints(point.raw_cutpoints))
             # The categories' shares have a flat Dirichlet prior, which needs the Jacobian of the raw cutpoints.
-            total = total + point.steps[~data.cells.is_first].sum() - cuts.square().sum() / 2
+            total = total + point.raw_cutpoints[~data.cells.is_first].sum() - cuts.square().sum() / 2
             return total - point.latents.square().sum() / 2 + self.row_weights(factor, point).sum()
         if not data.count:
             return total
@@ -247,5 +247,5 @@ class Model:
 
     def row_weights(self, factor: Tensor, point: Parts) -> Tensor:
         """Return the log weight of each row that has ordinal cells."""
-        slopes, cuts = point.slopes.view(self.data.num_slopes, self.data.dim), torch.cat(self.cutpoints(point.steps))
+        slopes, cuts = point.slopes.view(self.data.num_slopes, self.data.dim), torch.cat(self.cutpoints(point.raw_cutpoints))
         return ordinal_likelihood(self.data.cells, factor, point.log_scales, point.means, slopes, cuts, point.latents)

@@ -13,7 +13,7 @@ from ..support.dtypes import narrowed, widened
 from ..support.internals import is_readable
 from ..support.stand_ins import replaceable
 
-__all__ = ["observe_ordinal", "walk"]
+__all__ = ["observe_ordinal", "ghk"]
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -44,7 +44,7 @@ def _truncate(low: Tensor, high: Tensor, latent: Tensor) -> tuple[Tensor, Tensor
 
 
 @replaceable
-def walk(low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> tuple[Tensor, Tensor]:
+def ghk(low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> tuple[Tensor, Tensor]:
     """Return each row's log weight and its scores z = root·e, by the Geweke–Hajivassiliou–Keane (GHK) method.
 
     The scores lie between ``low`` and ``high``.
@@ -102,7 +102,7 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
                     pyro.plate(f"{name}_rows{'' if axis == -1 else axis}", answers.shape[axis - 1], dim=axis)
                 )
         normal = pyro.distributions.Normal(scale_tril.new_zeros(answers.shape), 1.0).to_event(1)
-        log_weight, scores = walk(low - loc, high - loc, widened(pyro.sample(f"{name}_latent", normal)), root)
+        log_weight, scores = ghk(low - loc, high - loc, widened(pyro.sample(f"{name}_latent", normal)), root)
         pyro.factor(name, narrowed(log_weight, scale_tril))
     return narrowed(scores + loc, scale_tril)
 

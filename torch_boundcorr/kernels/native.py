@@ -1,9 +1,9 @@
 """Kernels that compiled code calls by their address, with no Python between.
 
 nutpie and a compiled Pyro model call kernels this way. So do the parts of `fit`'s density, each of which is then
-compiled once, whatever it is combined with. A *step* is such a kernel with this signature:
+compiled once, whatever it is combined with. A *routine* is such a kernel with this signature:
 
-    def step(constants, arrays, count) -> None
+    def routine(constants, arrays, count) -> None
 
 It gets its constants from `unpack`, and ``arrays`` holds the addresses of float64 arrays, for a batch of ``count``.
 """
@@ -22,7 +22,7 @@ from numba.extending import intrinsic
 from ..support.dtypes import Array
 from .compiler import c_function, entry_point, helper, kernel
 
-__all__ = ["DOUBLES", "Bound", "Link", "Steps", "Step", "advanced", "call", "call_density", "copied", "unpack"]
+__all__ = ["DOUBLES", "Bound", "Link", "RoutinePair", "Routine", "advanced", "call", "call_density", "copied", "unpack"]
 
 DOUBLES = types.CPointer(types.float64)
 
@@ -47,22 +47,22 @@ class Bound:
         self.link = Link(compiled.address, self._memory.ctypes.data)
 
 
-class Step(Bound):
+class Routine(Bound):
     def __init__(self, function: Callable[..., None], constants: Any) -> None:
         super().__init__(function, constants, lambda pointer: types.none(pointer, types.CPointer(DOUBLES), types.int64))
 
 
-class Steps(NamedTuple):
+class RoutinePair(NamedTuple):
     """A function and its adjoint. Each fills in its last arrays, which must come as zeros, all but a map's tape.
 
     A map's input is x, and its outputs are the factor and the log-det. Its ``tape_size`` is that for one matrix.
     """
 
     #: The forward routine's arrays are the inputs, and then the outputs and the tape.
-    forward: Step
+    forward: Routine
     #: The backward routine's arrays are the inputs, the tape and the outputs' gradients, and then the inputs'
     #: gradients.
-    backward: Step
+    backward: Routine
     tape_size: int
 
 
@@ -145,7 +145,7 @@ _store: Any = intrinsic(_write_store)
 unpack: Any = intrinsic(_write_unpack)
 #: In compiled code, ``advanced(pointer, offset)`` points that many numbers further on.
 advanced: Any = intrinsic(_write_advanced)
-#: In compiled code, ``call(link, arrays)`` runs a step on a tuple of contiguous arrays, as a batch of one.
+#: In compiled code, ``call(link, arrays)`` runs a routine on a tuple of contiguous arrays, as a batch of one.
 call: Any = intrinsic(_write_call)
 #: In compiled code, ``call_density(link, size, (point, gradient, value))`` gives the status of a density in C.
 call_density: Any = intrinsic(_write_call_density)

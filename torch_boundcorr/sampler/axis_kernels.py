@@ -1,4 +1,4 @@
-"""An `AxisMetric` and its transpose as steps, and a way to bind a compiled density. This needs Numba."""
+"""An `AxisMetric` and its transpose as routines, and a way to bind a compiled density. This needs Numba."""
 
 from typing import Any
 
@@ -6,16 +6,16 @@ import numpy as np
 from numba import carray, types
 
 from ..kernels.compiler import helper
-from ..kernels.native import DOUBLES, Bound, Step, unpack
+from ..kernels.native import DOUBLES, Bound, Routine, unpack
 from ..support.dtypes import Array
 from .chains import NativeDensity
 from .metrics import AxisMetric
 
-__all__ = ["axis_steps", "bound_density"]
+__all__ = ["axis_routines", "bound_density"]
 
 
-def axis_steps(metric: AxisMetric) -> tuple[Step, Step]:
-    return Step(_by_axes, metric), Step(_by_axes_back, metric)
+def axis_routines(metric: AxisMetric) -> tuple[Routine, Routine]:
+    return Routine(_by_axes, metric), Routine(_by_axes_back, metric)
 
 
 def bound_density(function: Any, constants: Any, owner: Any) -> NativeDensity:

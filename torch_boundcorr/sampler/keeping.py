@@ -10,7 +10,7 @@ import numpy as np
 from numba import carray, types
 
 from ..kernels.native import DOUBLES, Bound, Link, call, call_density, unpack
-from .axis_kernels import axis_steps, bound_density
+from .axis_kernels import axis_routines, bound_density
 from .chains import NEEDS_PYTHON, Log, NativeDensity
 from .moving import LEAST_SLOPE, Frame
 
@@ -39,7 +39,7 @@ def framed_density(density: NativeDensity, in_python: int, frame: Frame, log: Lo
 
     ``in_python`` is the address of the density for points passed on.
     """
-    forward, backward = axis_steps(frame.metric)
+    forward, backward = axis_routines(frame.metric)
     links = Link(density.function, density.constants), Link(in_python, 0), forward.link, backward.link
     point, slope = np.zeros((2, len(frame.origin)))
     return bound_density(_framed, (links, frame.origin, point, slope, log), owner=(density, forward, backward))

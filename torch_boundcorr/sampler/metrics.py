@@ -50,15 +50,15 @@ class AxisMetric(NamedTuple):
         return torch.from_numpy(self.scale) * (u + (u @ axes.T * torch.from_numpy(self.gains)) @ axes)
 
 
-def hessian_of(density: Density, point: Array, steps: Array) -> Array:
+def hessian_of(density: Density, point: Array, widths: Array) -> Array:
     """Return the Hessian of minus the log density, by finite differences of the gradient with these widths."""
     _, slope = density(point)
     rows = np.empty((len(point), len(point)))
-    for k, step in enumerate(steps):
+    for k, width in enumerate(widths):
         moved = point.copy()
-        moved[k] += step
+        moved[k] += width
         _, moved_slope = density(moved)
-        rows[k] = (slope - moved_slope) / step
+        rows[k] = (slope - moved_slope) / width
     return (rows + rows.T) / 2
 
 

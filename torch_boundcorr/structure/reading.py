@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.dtypes import Array
 from ..support.sizes import read_dim
-from ..support.solvers import least_linked
+from ..support.solvers import connected_components
 from ..tables.cells import BOUND_ABOVE, BOUND_BELOW, CORRELATION, CellError, number, tie_kind
 from ..tables.entries import EntryReader
 from ..tables.forms import Matrix
@@ -59,7 +59,7 @@ def read_structure(
     # A matrix that has shown the names keeps the shape that it showed.
     shown = {name: table for name, table in tables.items() if len(names_in(table) or ()) == dim}
     low, high = _entry_intervals(reader, stated | shown)
-    leader = least_linked(reader.size, *read_ties(reader, groups))  # overlapping groups merge
+    leader = connected_components(reader.size, *read_ties(reader, groups))  # overlapping groups merge
     if warnings is not None:
         warnings += reader.warnings.values()
     low, high = _share_intervals(reader, leader, low, high)

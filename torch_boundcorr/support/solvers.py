@@ -9,7 +9,7 @@ import torch
 from .dtypes import Array
 from .internals import is_batched
 
-__all__ = ["conjugate_gradients", "least_linked"]
+__all__ = ["conjugate_gradients", "connected_components"]
 
 
 def conjugate_gradients(
@@ -46,7 +46,7 @@ def conjugate_gradients(
     return solution, False
 
 
-def least_linked(size: int, first: Any, second: Any) -> Array:
+def connected_components(size: int, first: Any, second: Any) -> Array:
     """Label each of ``size`` nodes by the least node of its connected component.
 
     The edges are (first[k], second[k]).

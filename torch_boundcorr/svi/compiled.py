@@ -14,13 +14,13 @@ from ..compiler import replay
 from ..compiler.fallback import tensor_on
 from ..compiler.graph import storage_values
 from ..compiler.program import Program, Workspace
-from ..compiler.steps import STEP_IN_C
+from ..compiler.routines import ROUTINE_IN_C
 from ..support.dtypes import Array
 from ..support.progress import progress
 from .adam import SharedAdam
 from .arguments import Call
 from .costs import pyro_microseconds
-from .kernels import loop_step
+from .kernels import loop_routine
 from .noise import Noise
 from .recording import Gradients, Recording, in_memory_order
 from .tables import ADAM, COPY, Loop
@@ -37,8 +37,8 @@ _SHARE_OF_CHECKS = 0.03
 class _BoundLoop:
     def __init__(self, loop: Loop, workspace: Workspace) -> None:
         self.loop, self._workspace = loop, workspace
-        self._step = loop_step(loop)
-        self._function = STEP_IN_C(self._step.link.function)
+        self._step = loop_routine(loop)
+        self._function = ROUTINE_IN_C(self._step.link.function)
 
     def run(self, count: int) -> int:
         """Make up to so many steps, and return how many were made."""

@@ -9,7 +9,7 @@ import torch
 
 from ..compiler import Graph
 from ..compiler.graph import Operation, Place
-from ..compiler.steps import run_step
+from ..compiler.routines import run_routine
 from ..support.progress import notice
 from .recording import Recording
 
@@ -65,14 +65,14 @@ def say_if_entropic_dominates(recording: Recording, run_graph: Callable[[], Any]
 
 def _seconds_of_map(transform: Any, x: torch.Tensor) -> float:
     """Several copies of the input are mapped at once, so that the cost of the call from Python does not count."""
-    steps, dim = transform._steps(True), transform.codomain.dim
+    routines, dim = transform._routines(True), transform.codomain.dim
     copies = x.double().reshape(-1, x.shape[-1]).repeat(_TIMED_COPIES, 1)
     count = len(copies)
 
     def both_passes() -> None:
-        sizes = [count * dim * dim, count, count * steps.tape_size]
-        factor, log_det, tape = run_step(steps.forward.link, [copies], count, sizes, 2)
-        run_step(steps.backward.link, [copies, tape, factor, log_det], count, [copies.numel()], 1)
+        sizes = [count * dim * dim, count, count * routines.tape_size]
+        factor, log_det, tape = run_routine(routines.forward.link, [copies], count, sizes, 2)
+        run_routine(routines.backward.link, [copies, tape, factor, log_det], count, [copies.numel()], 1)
 
     return _least_seconds(both_passes) / _TIMED_COPIES
 

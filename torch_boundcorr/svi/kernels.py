@@ -8,16 +8,16 @@ from numba import carray, types
 from numba.extending import intrinsic
 
 from ..kernels.compiler import helper
-from ..kernels.native import Step, call, unpack
+from ..kernels.native import Routine, call, unpack
 from ..support.dtypes import Array
 from .tables import Loop
 
-__all__ = ["loop_step"]
+__all__ = ["loop_routine"]
 
 
-def loop_step(loop: Loop) -> Step:
-    """The step makes up to ``count`` updates. It stops before one that broke a guard or was not finite."""
-    return Step(_run_loop, loop)
+def loop_routine(loop: Loop) -> Routine:
+    """Bind the routine that makes up to ``count`` updates. It stops before one that broke a guard or was not finite."""
+    return Routine(_run_loop, loop)
 
 
 def _write_pointer(_: Any, address: Any) -> Any:

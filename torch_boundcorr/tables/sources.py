@@ -177,12 +177,12 @@ def _from_items(argument: str, items: list[Any]) -> Grid | Table:
 
 def _squared(argument: str, rows: list[list[Any]]) -> Array:
     """Pad rows to a square. Rows that grow are a lower triangle, and rows that shrink an upper one."""
-    steps = np.diff([len(row) for row in rows])
-    if len(steps) and (steps == -1).all() and len(rows[-1]) <= 1:
+    growth = np.diff([len(row) for row in rows])
+    if len(growth) and (growth == -1).all() and len(rows[-1]) <= 1:
         return padded([[None] * i + row for i, row in enumerate(rows)])
     has_labels = any(isinstance(cell, str) and cell.lower() != cell.upper() for row in rows for cell in row[:2])
-    is_triangle = (steps == 1).all() and len(rows[0]) <= 1
-    if steps.any() and not is_triangle and not (has_labels and (steps[1:] >= 0).all()):
+    is_triangle = (growth == 1).all() and len(rows[0]) <= 1
+    if growth.any() and not is_triangle and not (has_labels and (growth[1:] >= 0).all()):
         raise ValueError(
             f"{argument} has rows of different shapes, which make no triangle: their lengths are "
             f"{[len(row) for row in rows]}. Write None in each blank cell"

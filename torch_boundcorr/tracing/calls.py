@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler.steps import run_step
+from ..compiler.routines import run_routine
 from ..constraints import StructuredConstraint
 from ..distributions import _RestrictedLKJ
-from ..inference.ordinal import walk
+from ..inference.ordinal import ghk
 from ..support.dtypes import narrowed
 from ..support.internals import root_of, version_of
 from ..transforms import CorrCholeskyMap, CorrMatrixTransform, EntropicCorrCholeskyTransform
@@ -18,14 +18,14 @@ from ..transforms.matrix import to_matrix
 __all__ = ["Calls"]
 
 
-class _ThroughSteps(torch.autograd.Function):
-    """Runs a forward step to some outputs and a tape, and a backward step from those to the inputs' gradients."""
+class _ThroughRoutines(torch.autograd.Function):
+    """Runs a forward routine to some outputs and a tape, and a backward routine from those to the inputs' gradients."""
 
     @staticmethod
-    def forward(ctx: Any, steps: Any, count: int, shapes: list[tuple[int, ...]], *inputs: Tensor) -> Any:
+    def forward(ctx: Any, routines: Any, count: int, shapes: list[tuple[int, ...]], *inputs: Tensor) -> Any:
         sizes = [torch.Size(shape).numel() for shape in shapes]
-        *outputs, tape = run_step(steps.forward.link, inputs, count, [*sizes, steps.tape_size], len(sizes))
-        ctx.steps, ctx.count = steps, count
+        *outputs, tape = run_routine(routines.forward.link, inputs, count, [*sizes, routines.tape_size], len(sizes))
+        ctx.routines, ctx.count = routines, count
         ctx.save_for_backward(*inputs, tape)
         # The model may write into an output, which autograd forbids for a view that was made here.
         return tuple(output.view(shape).clone() for output, shape in zip(outputs, shapes, strict=True))
@@ -34,7 +34,7 @@ class _ThroughSteps(torch.autograd.Function):
     def backward(ctx: Any, *output_grads: Tensor) -> Any:
         *inputs, tape = ctx.saved_tensors
         sizes = [tensor.numel() for tensor in inputs]
-        grads = run_step(ctx.steps.backward.link, [*inputs, tape, *output_grads], ctx.count, sizes, len(sizes))
+        grads = run_routine(ctx.routines.backward.link, [*inputs, tape, *output_grads], ctx.count, sizes, len(sizes))
         return None, None, None, *(grad.view(tensor.shape) for grad, tensor in zip(grads, inputs, strict=True))
 
 
@@ -49,7 +49,7 @@ class Calls:
     """The stand-ins for one recording. A graph must keep this alive, because it holds the kernels' constants."""
 
     def __init__(self) -> None:
-        self._steps: list[Any] = []
+        self._routines: list[Any] = []
         #: Each entropic map that ``method="auto"`` chose and whose log-det was needed, with its input.
         self.entropic_maps: list[tuple[CorrCholeskyMap, Tensor]] = []
         #: Each log-det that came with a factor, by the map and the id of its input, with that input and its version.
@@ -64,7 +64,7 @@ class Calls:
             CorrCholeskyMap.log_abs_det_jacobian: self._log_det,
             to_matrix: self._matrix,
             _RestrictedLKJ._plainly_holds: self._is_member,
-            walk: self._walk,
+            ghk: self._ghk,
         }
 
     def forget_tensors(self) -> None:
@@ -72,21 +72,21 @@ class Calls:
         self._log_dets.clear()
         self._members.clear()
 
-    def _apply(self, steps: Any, count: int, shapes: list[tuple[int, ...]], *inputs: Tensor) -> list[Tensor]:
-        self._steps.append(steps)
-        return list(_ThroughSteps.apply(steps, count, shapes, *(tensor.double() for tensor in inputs)))
+    def _apply(self, routines: Any, count: int, shapes: list[tuple[int, ...]], *inputs: Tensor) -> list[Tensor]:
+        self._routines.append(routines)
+        return list(_ThroughRoutines.apply(routines, count, shapes, *(tensor.double() for tensor in inputs)))
 
     def _map(self, transform: CorrCholeskyMap, x: Tensor, has_log_det: bool) -> _Mapped | None:
         """Run a map's kernel, or return None if it has none."""
         transform._require_shape(x.shape)
-        steps = transform._steps(has_log_det) if x.numel() else None
-        if steps is None:
+        routines = transform._routines(has_log_det) if x.numel() else None
+        if routines is None:
             return None
         if has_log_det and transform.codomain.method == "auto" and isinstance(transform, EntropicCorrCholeskyTransform):
             self.entropic_maps.append((transform, x.detach()))
         dim, batch = transform.codomain.dim, x.shape[:-1]
-        steps = steps._replace(tape_size=batch.numel() * steps.tape_size)
-        return _Mapped(*self._apply(steps, batch.numel(), [(*batch, dim, dim), tuple(batch)], x))
+        routines = routines._replace(tape_size=batch.numel() * routines.tape_size)
+        return _Mapped(*self._apply(routines, batch.numel(), [(*batch, dim, dim), tuple(batch)], x))
 
     def _factor(self, transform: CorrCholeskyMap, x: Tensor) -> Any:
         mapped = self._map(transform, x, has_log_det=transform._is_one_pass)
@@ -137,8 +137,8 @@ class Calls:
     def _is_member(self, prior: Any, value: Tensor) -> bool:
         return self._is_member_of(prior.support, value)
 
-    def _walk(self, low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> Any:
-        from ..inference.kernels.walk_steps import walk_steps
+    def _ghk(self, low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> Any:
+        from ..inference.kernels.ghk_routines import ghk_routines
 
         if continuous or root.shape[:-2].numel() != 1:
             return NotImplemented
@@ -146,5 +146,5 @@ class Calls:
         batch = torch.broadcast_shapes(low.shape[:-1], high.shape[:-1], latents.shape[:-1], root.shape[:-2])
         count, root = batch.numel(), root.reshape(dim, dim)
         by_column = [cells.expand(*batch, dim).reshape(count, dim).T for cells in (low, high, latents)]
-        log_weights, errors = self._apply(walk_steps(dim, count), count, [tuple(batch), (dim, count)], *by_column, root)
+        log_weights, errors = self._apply(ghk_routines(dim, count), count, [tuple(batch), (dim, count)], *by_column, root)
         return log_weights, (root @ errors).T.reshape(*batch, dim)

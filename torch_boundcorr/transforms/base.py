@@ -157,7 +157,7 @@ class CorrCholeskyMap(StructuredTransform):
         """Import the kernel, which takes the plan and x to the factor, perhaps the log-det, and their pullback."""
         raise NotImplementedError
 
-    def _steps(self, has_log_det: bool = True) -> Any:
+    def _routines(self, has_log_det: bool = True) -> Any:
         """Return the kernel as a `kernels.native.RoutinePair`, or None if there is none.
 
         It may skip an unwanted log-det.

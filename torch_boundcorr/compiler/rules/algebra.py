@@ -1,4 +1,4 @@
-"""Rules for products, solves and factorisations, and for the calls of the caller's own steps."""
+"""Rules for products, solves and factorisations, and for the calls of the caller's own routines."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.native import Link
-from .. import matrix_steps
+from .. import matrix_routines
 from ..formulas import FORMULAS, log
 from ..values import MAX_UNROLLED, Call, computed, constant, contiguous, copying, filled, mapped, reduced, summed
 from ..views import Shape, View, laid_out, row_major
@@ -41,8 +41,8 @@ def _product(left: View, right: View) -> View:
         return _product(right.transpose(), left.transpose()).transpose()
     left, is_left_transposed = _stored_matrices(left)
     right, is_right_transposed = _stored_matrices(right)
-    step = matrix_steps.product(left.shape[-2:], is_left_transposed, right.shape[-2:], is_right_transposed)
-    return computed(row_major(shape), Call(step, (left, right), batch=math.prod(batch)))
+    routine = matrix_routines.product(left.shape[-2:], is_left_transposed, right.shape[-2:], is_right_transposed)
+    return computed(row_major(shape), Call(routine, (left, right), batch=math.prod(batch)))
 
 
 def _mv(matrix: View, vector: View) -> View:
@@ -69,11 +69,11 @@ def _identity_like(matrices: View) -> View:
     return constant(np.eye(matrices.shape[-1])).expand(matrices.shape)
 
 
-def _called(step: Any, inputs: Sequence[View], shapes: Sequence[Shape], batch: int, num_zeroed: int = 0) -> list[View]:
-    """Call a step whose results have these shapes. They lie end to end in one value."""
+def _called(routine: Any, inputs: Sequence[View], shapes: Sequence[Shape], batch: int, num_zeroed: int = 0) -> list[View]:
+    """Call a routine whose results have these shapes. They lie end to end in one value."""
     *offsets, size = itertools.accumulate(map(math.prod, shapes), initial=0)
     zeroing = filled(row_major(((*offsets, size)[num_zeroed],)), 0)
-    call = Call(step, tuple(map(contiguous, inputs)), tuple(offsets), batch)
+    call = Call(routine, tuple(map(contiguous, inputs)), tuple(offsets), batch)
     value = computed(row_major((size,)), zeroing, call).value
     return [row_major(shape)._replace(value=value, offset=at) for shape, at in zip(shapes, offsets, strict=True)]
 
@@ -84,14 +84,14 @@ def _solve_triangular(triangle: View, right: View, upper: bool, left: bool = Tru
     batch = _batch_of(triangle, right)
     triangle, is_transposed = _stored_matrices(_over(batch, triangle))
     layout = row_major(_over(batch, right).shape)
-    step = matrix_steps.solve_triangular(*layout.shape[-2:], upper, is_transposed, unitriangular)
-    return computed(layout, copying(right, layout), Call(step, (triangle,), batch=math.prod(batch)))
+    routine = matrix_routines.solve_triangular(*layout.shape[-2:], upper, is_transposed, unitriangular)
+    return computed(layout, copying(right, layout), Call(routine, (triangle,), batch=math.prod(batch)))
 
 
 def _cholesky(matrices: View, upper: bool = False, check_errors: bool = False) -> tuple[View, View]:
-    batch, step = _batch_of(matrices), matrix_steps.cholesky(matrices.shape[-1])
+    batch, routine = _batch_of(matrices), matrix_routines.cholesky(matrices.shape[-1])
     lower = matrices.transpose() if upper else matrices
-    factor, info = _called(step, [lower], [matrices.shape, batch], math.prod(batch))
+    factor, info = _called(routine, [lower], [matrices.shape, batch], math.prod(batch))
     return NotImplemented if check_errors else (factor.transpose() if upper else factor, info)
 
 
@@ -110,9 +110,9 @@ class _Factors(NamedTuple):
 
 def _lu_factor(matrices: View) -> _Factors:
     """Factorise a batch of matrices. LAPACK reads and writes them by columns."""
-    batch, step = _batch_of(matrices), matrix_steps.lu_factor(matrices.shape[-1])
+    batch, routine = _batch_of(matrices), matrix_routines.lu_factor(matrices.shape[-1])
     shapes = [matrices.shape, matrices.shape[:-1], batch]
-    triangles, pivots, info = _called(step, [matrices.transpose()], shapes, math.prod(batch))
+    triangles, pivots, info = _called(routine, [matrices.transpose()], shapes, math.prod(batch))
     return _Factors(triangles.transpose(), pivots, info)
 
 
@@ -122,8 +122,8 @@ def _lu_solve(triangles: View, pivots: View, right: View, left: bool = True, adj
     batch = _batch_of(triangles, right)
     columns = _over(batch, right).transpose()
     inputs = [_over(batch, triangles).transpose(), pivots.expand((*batch, pivots.shape[-1])), columns]
-    step = matrix_steps.lu_solve(*right.shape[-2:], adjoint)
-    (solution,) = _called(step, inputs, [columns.shape], math.prod(batch))
+    routine = matrix_routines.lu_solve(*right.shape[-2:], adjoint)
+    (solution,) = _called(routine, inputs, [columns.shape], math.prod(batch))
     return solution.transpose()
 
 
@@ -162,18 +162,18 @@ def _slogdet(matrices: View) -> tuple[View, ...]:
 
 
 def _eigh(matrices: View, half: str = "L", compute_v: bool = True) -> tuple[View, View]:
-    batch, step = _batch_of(matrices), matrix_steps.eigh(matrices.shape[-1])
+    batch, routine = _batch_of(matrices), matrix_routines.eigh(matrices.shape[-1])
     lower = matrices if half == "L" else matrices.transpose()
-    eigenvalues, vectors = _called(step, [lower], [matrices.shape[:-1], matrices.shape], math.prod(batch))
+    eigenvalues, vectors = _called(routine, [lower], [matrices.shape[:-1], matrices.shape], math.prod(batch))
     return eigenvalues, vectors.transpose()
 
 
-class _GivenStep(NamedTuple):
+class _GivenRoutine(NamedTuple):
     link: Link
 
 
-def _run_step(link: list[int], inputs: list[View], count: int, sizes: list[int], num_zeroed: int) -> list[View]:
-    return _called(_GivenStep(Link(*link)), inputs, [(size,) for size in sizes], count, num_zeroed)
+def _run_routine(link: list[int], inputs: list[View], count: int, sizes: list[int], num_zeroed: int) -> list[View]:
+    return _called(_GivenRoutine(Link(*link)), inputs, [(size,) for size in sizes], count, num_zeroed)
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -194,5 +194,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "_linalg_det": _det,
     "_linalg_slogdet": _slogdet,
     "_linalg_eigh": _eigh,
-    "run_step": _run_step,
+    "run_routine": _run_routine,
 }

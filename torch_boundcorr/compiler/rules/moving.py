@@ -105,7 +105,7 @@ def _places(index: View, x: View, axis: int, counts_back: bool = False) -> View:
     """
     length, stride = x.shape[axis], x.strides[axis]
     if (known := values_of(index)) is not None:  # torch has checked these during the recording
-        compact = known[tuple(slice(None if step else 1) for step in index.strides)]
+        compact = known[tuple(slice(None if stride else 1) for stride in index.strides)]
         return constant(np.asarray(compact % max(length, 1) * stride, np.int32)).expand(index.shape)
     least = -length if counts_back else 0
     places = mapped(_safe_place, index, least, length, stride)

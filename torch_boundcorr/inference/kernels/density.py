@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
-from ...kernels.native import Link, Step, Steps, call, unpack
+from ...kernels.native import Link, Routine, RoutinePair, call, unpack
 from ...kernels.triangles import LOWER, UPPER, invert_lower, multiply
 from ...sampler.axis_kernels import bound_density
 from ...sampler.chains import OUTSIDE, NativeDensity
@@ -30,21 +30,21 @@ class _Parts(NamedTuple):
 
 
 def compiled_density(
-    origin: Array, whitening: tuple[Step, Step], steps: Steps, terms: list[Step], dim: int, num_free: int
+    origin: Array, whitening: tuple[Routine, Routine], routines: RoutinePair, terms: list[Routine], dim: int, num_free: int
 ) -> NativeDensity:
     whiten, whiten_back = whitening
     parts = _Parts(
         origin=origin,
         whiten=whiten.link,
         whiten_back=whiten_back.link,
-        map=steps.forward.link,
-        map_back=steps.backward.link,
+        map=routines.forward.link,
+        map_back=routines.backward.link,
         terms=np.array([term.link for term in terms]),
         dim=dim,
         num_free=num_free,
-        tape_size=steps.tape_size,
+        tape_size=routines.tape_size,
     )
-    return bound_density(_density, parts, owner=(whitening, steps, terms))
+    return bound_density(_density, parts, owner=(whitening, routines, terms))
 
 
 def _density(size: int, u_at: Any, u_grad_at: Any, total_at: Any, constants: Any) -> int:

@@ -1,4 +1,4 @@
-"""What the terms of the density share. Each is a step, which adds its value and its gradients to a `Work`."""
+"""What the terms of the density share. Each is a routine, which adds its value and its gradients to a `Work`."""
 
 from typing import Any, NamedTuple
 

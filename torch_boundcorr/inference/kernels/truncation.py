@@ -1,6 +1,6 @@
-"""One column of `inference.ordinal.walk` for a block of rows, and its adjoint.
+"""One column of `inference.ordinal.ghk` for a block of rows, and its adjoint.
 
-`fit` and a compiled model walk with these same helpers. They differ only in where the cells' ends come from.
+`fit` and a compiled model share these helpers. They differ only in where the cells' ends come from.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""A `FactorMetric` and its transpose. Each is a step from one vector to another."""
+"""A `FactorMetric` and its transpose. Each is a routine from one vector to another."""
 
 from typing import Any
 
@@ -6,14 +6,14 @@ import numpy as np
 from numba import carray
 
 from ...kernels.blas import times_lower
-from ...kernels.native import Step, unpack
+from ...kernels.native import Routine, unpack
 from ...kernels.triangles import LOWER, UPPER, multiply
 
-__all__ = ["factor_steps"]
+__all__ = ["factor_routines"]
 
 
-def factor_steps(metric: Any) -> tuple[Step, Step]:
-    return Step(_by_factor, metric), Step(_by_factor_back, metric)
+def factor_routines(metric: Any) -> tuple[Routine, Routine]:
+    return Routine(_by_factor, metric), Routine(_by_factor_back, metric)
 
 
 def _by_factor(constants: Any, arrays: Any, _: int) -> None:

@@ -2,7 +2,7 @@
 
 A sweep makes two kinds of move, each a slice-sampling step along a line, so nothing is tuned or rejected:
 
-- for each variable, a walk over its untied correlations, in coordinates that whiten them given all the others;
+- for each variable, a pass over its untied correlations, in coordinates that whiten them given all the others;
 - a step along each tie, and along each direction in which the set is much longer than its axes suggest.
 """
 
@@ -17,7 +17,7 @@ from ... import kernels
 from ...structure import Structure, pull_inside
 from ...support.dtypes import Array
 from ...support.progress import progress
-from . import row_walk
+from . import row_update
 from .geometry import MAX_CHORD_DIM, geometry_of
 from .rejection import try_cholesky
 
@@ -44,7 +44,7 @@ def run_chains(structure: Structure, concentration: Array, rng: np.random.Genera
 
 def _row_functions() -> ModuleType:
     if not kernels.can_serve():
-        return row_walk
+        return row_update
     from . import kernel
 
     return kernel
@@ -123,7 +123,7 @@ class Chains:
             log_levels = -self.rng.standard_exponential(shape) / (self.concentration - 1)
         levels, uniforms = np.exp(log_levels.clip(max=200)).T, self.rng.random(shape).T
         correlations, (least, most) = self.matrices[:, variable].take(free, 1), self.structure.limits
-        self.rows.walk_row(factors, correlations, least[variable, free], most[variable, free], levels, uniforms)
+        self.rows.update_row(factors, correlations, least[variable, free], most[variable, free], levels, uniforms)
         self.matrices[:, variable, free] = self.matrices[:, free, variable] = correlations
 
     def _move_on_chord(self, direction: Array) -> None:

@@ -18,7 +18,7 @@ MAX_CHORD_DIM = 32
 _MAX_HESSIAN = 1300
 # A direction is long if its curvature, with each axis scaled to curvature 1, is below this.
 _LONG = 0.15
-# Row walks mix in a few sweeps at any size, and whitened ties in some more.
+# Row updates mix in a few sweeps at any size, and whitened ties in some more.
 _ROW_SWEEPS, _TIE_SWEEPS = 20, 20
 
 

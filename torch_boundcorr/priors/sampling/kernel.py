@@ -1,4 +1,4 @@
-"""The compiled form of `row_walk.walk_row`, which takes one chain after another."""
+"""The compiled form of `row_update.update_row`, which takes one chain after another."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels.compiler import kernel, run
 from ...support.dtypes import Array
 
-__all__ = ["reorder", "walk_row"]
+__all__ = ["reorder", "update_row"]
 
 
 def reorder(matrices: Array, order: Array) -> Array:
@@ -17,10 +17,10 @@ def reorder(matrices: Array, order: Array) -> Array:
     return out
 
 
-def walk_row(factors: Array, correlations: Array, lower: Array, upper: Array, levels: Array, uniforms: Array) -> None:
+def update_row(factors: Array, correlations: Array, lower: Array, upper: Array, levels: Array, uniforms: Array) -> None:
     # LAPACK keeps a factor by columns, so this makes no copy.
     batched = factors.swapaxes(1, 2), correlations, levels, uniforms
-    run(_walk, len(lower) ** 2, tuple(map(np.ascontiguousarray, batched)), lower, upper)
+    run(_update, len(lower) ** 2, tuple(map(np.ascontiguousarray, batched)), lower, upper)
 
 
 @kernel
@@ -33,7 +33,7 @@ def _reorder(matrices: Array, out: Array, order: Array) -> None:
 
 
 @kernel
-def _walk(columns: Array, correlations: Array, levels: Array, uniforms: Array, lower: Array, upper: Array) -> None:
+def _update(columns: Array, correlations: Array, levels: Array, uniforms: Array, lower: Array, upper: Array) -> None:
     size, last = len(lower), columns.shape[1] - 1
     for b in range(len(columns)):
         row, gap = correlations[b], columns[b, last, last] ** 2

@@ -67,10 +67,10 @@ class EntropicCorrCholeskyTransform(CorrCholeskyMap):
 
         return kernel.factor
 
-    def _steps(self, has_log_det: bool = True) -> Any:
-        from .steps import map_steps
+    def _routines(self, has_log_det: bool = True) -> Any:
+        from .routines import map_routines
 
-        return map_steps(self._plan, has_log_det)
+        return map_routines(self._plan, has_log_det)
 
     def _fast_log_det(self, x: Tensor, y: Tensor) -> Tensor:
         if self._tensors.num_free > MAX_FREE:

@@ -48,10 +48,10 @@ class GuardedCorrCholeskyTransform(CorrCholeskyMap):
 
         return kernel.factor_and_log_det
 
-    def _steps(self, has_log_det: bool = True) -> Any:
-        from .steps import map_steps
+    def _routines(self, has_log_det: bool = True) -> Any:
+        from .routines import map_routines
 
-        return map_steps(self._plan)
+        return map_routines(self._plan)
 
     def _factor(self, x: Tensor) -> Tensor:
         plan = self._plan.on(x.device)

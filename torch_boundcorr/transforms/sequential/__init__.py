@@ -49,10 +49,10 @@ class SequentialCorrCholeskyTransform(CorrCholeskyMap):
     def _has_dead_ends(self) -> bool:  # type: ignore[override]
         return has_dead_ends(self.codomain._structure)
 
-    def _steps(self, has_log_det: bool = True) -> Any:
-        from .steps import map_steps
+    def _routines(self, has_log_det: bool = True) -> Any:
+        from .routines import map_routines
 
-        return map_steps(self._plan)
+        return map_routines(self._plan)
 
     def _factor(self, x: Tensor) -> Tensor:
         plan, tensors = self._plan.on(x.device), self._tensors.on(x.device)

@@ -4,14 +4,14 @@ import numpy as np
 
 from ...support.dtypes import Array
 
-__all__ = ["reorder", "walk_row"]
+__all__ = ["reorder", "update_row"]
 
 
 def reorder(matrices: Array, order: Array) -> Array:
     return matrices.take(order, 1).take(order, 2)
 
 
-def walk_row(factors: Array, correlations: Array, lower: Array, upper: Array, levels: Array, uniforms: Array) -> None:
+def update_row(factors: Array, correlations: Array, lower: Array, upper: Array, levels: Array, uniforms: Array) -> None:
     """Update ``correlations`` in place. The first axis runs over chains, except in the bounds.
 
     The row's density is gap^(η − 1), where gap is the square of its diagonal entry.

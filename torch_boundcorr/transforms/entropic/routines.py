@@ -12,22 +12,22 @@ from numba import carray
 from ...kernels.arrays import plan_arrays
 from ...kernels.compiler import helper
 from ...kernels.dense import copy, fill
-from ...kernels.native import Step, Steps, advanced, copied, unpack
+from ...kernels.native import Routine, RoutinePair, advanced, copied, unpack
 from ...support.dtypes import Array
 from .kernel import Plan, backward, forward
 from .plan import EntropicPlan
 from .volume_kernel import log_dets
 
-__all__ = ["map_steps"]
+__all__ = ["map_routines"]
 
 
-def map_steps(plan: EntropicPlan, has_log_det: bool = True) -> Steps:
+def map_routines(plan: EntropicPlan, has_log_det: bool = True) -> RoutinePair:
     """Bind the map's routines.
 
     The log-det is most of their cost, so without ``has_log_det`` they give 0 in its place.
     """
     arrays, dim, m = plan_arrays(Plan, plan), plan.structure.dim, plan.structure.num_free
-    return Steps(Step(_forward, (arrays, has_log_det)), Step(_backward, arrays), _tape_size.py_func(dim, m))
+    return RoutinePair(Routine(_forward, (arrays, has_log_det)), Routine(_backward, arrays), _tape_size.py_func(dim, m))
 
 
 class _Tape(NamedTuple):

@@ -6,17 +6,17 @@ from numba import carray
 
 from ...kernels.arrays import plan_arrays
 from ...kernels.dense import copy
-from ...kernels.native import Step, Steps, copied, unpack
+from ...kernels.native import Routine, RoutinePair, copied, unpack
 from .kernel import Plan, record, replay, tape_in, tape_size
 from .plan import SequentialPlan
 
-__all__ = ["map_steps"]
+__all__ = ["map_routines"]
 
 
-def map_steps(plan: SequentialPlan) -> Steps:
+def map_routines(plan: SequentialPlan) -> RoutinePair:
     arrays = plan_arrays(Plan, plan)
     size = tape_size.py_func(plan.structure.dim, plan.structure.num_free)
-    return Steps(Step(_forward, arrays), Step(_backward, arrays), size)
+    return RoutinePair(Routine(_forward, arrays), Routine(_backward, arrays), size)
 
 
 def _forward(constants: Any, arrays: Any, count: int) -> None:

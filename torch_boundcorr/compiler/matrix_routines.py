@@ -1,4 +1,4 @@
-"""Steps for batches of products, solves and factorisations. Matrices are in row-major order unless a step says not."""
+"""Routines for batches of products, solves and factorisations. Matrices are in row-major order unless a routine says not."""
 
 import math
 from functools import lru_cache
@@ -8,22 +8,22 @@ import numpy as np
 from numba import carray
 
 from ..kernels import blas, dense
-from ..kernels.native import Step, unpack
+from ..kernels.native import Routine, unpack
 from .views import Shape
 
 __all__ = ["cholesky", "eigh", "lu_factor", "lu_solve", "product", "solve_triangular"]
 
 # From this dim, BLAS solves a triangular system more quickly than a loop does.
 _BLAS_DIM = 16
-# Equal calls are merged only if they have the same step.
+# Equal calls are merged only if they have the same routine.
 _shared = lru_cache(maxsize=256)
 
 
 @_shared
-def product(left: Shape, is_left_transposed: bool, right: Shape, is_right_transposed: bool) -> Step:
-    """The step takes two matrices of these shapes, transposes those that are flagged, and multiplies them."""
+def product(left: Shape, is_left_transposed: bool, right: Shape, is_right_transposed: bool) -> Routine:
+    """The routine takes two matrices of these shapes, transposes those that are flagged, and multiplies them."""
     shape = left[1 if is_left_transposed else 0], right[0 if is_right_transposed else 1]
-    return Step(_product, (left, is_left_transposed, right, is_right_transposed, shape))
+    return Routine(_product, (left, is_left_transposed, right, is_right_transposed, shape))
 
 
 def _product(constants: Any, arrays: Any, count: int) -> None:
@@ -36,9 +36,9 @@ def _product(constants: Any, arrays: Any, count: int) -> None:
 
 
 @_shared
-def cholesky(dim: int) -> Step:
-    """The step takes matrices to their lower factors, and to a flag that is 1 where a factor is NaN."""
-    return Step(_cholesky, dim)
+def cholesky(dim: int) -> Routine:
+    """The routine takes matrices to their lower factors, and to a flag that is 1 where a factor is NaN."""
+    return Routine(_cholesky, dim)
 
 
 def _cholesky(constants: Any, arrays: Any, count: int) -> None:
@@ -53,9 +53,9 @@ def _cholesky(constants: Any, arrays: Any, count: int) -> None:
 
 
 @_shared
-def solve_triangular(dim: int, width: int, is_upper: bool, is_transposed: bool, has_unit_diagonal: bool) -> Step:
-    """The step takes triangles, which may be stored transposed, and overwrites right-hand sides with solutions."""
-    return Step(_solve_triangular, (dim, width, is_upper, is_transposed, has_unit_diagonal))
+def solve_triangular(dim: int, width: int, is_upper: bool, is_transposed: bool, has_unit_diagonal: bool) -> Routine:
+    """The routine takes triangles, which may be stored transposed, and overwrites right-hand sides with solutions."""
+    return Routine(_solve_triangular, (dim, width, is_upper, is_transposed, has_unit_diagonal))
 
 
 def _solve_triangular(constants: Any, arrays: Any, count: int) -> None:
@@ -81,9 +81,9 @@ def _solve_triangular(constants: Any, arrays: Any, count: int) -> None:
 
 
 @_shared
-def lu_factor(dim: int) -> Step:
-    """The step takes column-major matrices to LAPACK's factors, pivots and error codes."""
-    return Step(_lu_factor, dim)
+def lu_factor(dim: int) -> Routine:
+    """The routine takes column-major matrices to LAPACK's factors, pivots and error codes."""
+    return Routine(_lu_factor, dim)
 
 
 def _lu_factor(constants: Any, arrays: Any, count: int) -> None:
@@ -101,9 +101,9 @@ def _lu_factor(constants: Any, arrays: Any, count: int) -> None:
 
 
 @_shared
-def lu_solve(dim: int, width: int, is_transposed: bool) -> Step:
-    """The step takes LAPACK's factors and pivots, and column-major right-hand sides, to the solutions."""
-    return Step(_lu_solve, (dim, width, is_transposed))
+def lu_solve(dim: int, width: int, is_transposed: bool) -> Routine:
+    """The routine takes LAPACK's factors and pivots, and column-major right-hand sides, to the solutions."""
+    return Routine(_lu_solve, (dim, width, is_transposed))
 
 
 def _lu_solve(constants: Any, arrays: Any, count: int) -> None:
@@ -121,9 +121,9 @@ def _lu_solve(constants: Any, arrays: Any, count: int) -> None:
 
 
 @_shared
-def eigh(dim: int) -> Step:
-    """The step takes lower triangles to eigenvalues, and to eigenvectors as rows. Both are NaN if LAPACK fails."""
-    return Step(_eigh, dim)
+def eigh(dim: int) -> Routine:
+    """The routine takes lower triangles to eigenvalues, and to eigenvectors as rows. Both are NaN if LAPACK fails."""
+    return Routine(_eigh, dim)
 
 
 def _eigh(constants: Any, arrays: Any, count: int) -> None:

@@ -1,11 +1,11 @@
-"""`inference.ordinal.walk` as steps for a compiled model. The rows share one factor, and cells stand by variable."""
+"""`inference.ordinal.ghk` as routines for a compiled model. The rows share one factor, and cells stand by variable."""
 
 from typing import Any
 
 import numpy as np
 from numba import carray
 
-from ...kernels.native import Step, Steps, unpack
+from ...kernels.native import Routine, RoutinePair, unpack
 from .truncation import (
     BLOCK,
     FAR,
@@ -20,12 +20,12 @@ from .truncation import (
     truncate_back,
 )
 
-__all__ = ["walk_steps"]
+__all__ = ["ghk_routines"]
 
 
-def walk_steps(dim: int, count: int) -> Steps:
+def ghk_routines(dim: int, count: int) -> RoutinePair:
     num_blocks = -(-count // BLOCK)
-    return Steps(Step(_forward, (dim, num_blocks)), Step(_backward, (dim, num_blocks)), num_blocks * dim * TAPE_SIZE)
+    return RoutinePair(Routine(_forward, (dim, num_blocks)), Routine(_backward, (dim, num_blocks)), num_blocks * dim * TAPE_SIZE)
 
 
 def _forward(constants: Any, arrays: Any, count: int) -> None:

@@ -1,4 +1,4 @@
-"""The likelihood of rows that have ordinal cells, and its adjoint. The method is that of `inference.ordinal.walk`.
+"""The likelihood of rows that have ordinal cells, and its adjoint. The method is that of `inference.ordinal.ghk`.
 
 Every inner loop runs along a block of rows.
 """
@@ -28,22 +28,22 @@ from .truncation import (
     truncate_back,
 )
 
-__all__ = ["row_weights", "walk_term"]
+__all__ = ["row_weights", "ghk_term"]
 
 
 @helper
-def _ends(steps: Array, is_first: Array) -> Array:
+def _ends(raw_cutpoints: Array, is_first: Array) -> Array:
     """Return −∞, +∞ and the cutpoints, from each variable's first cutpoint and the logs of its gaps."""
-    ends = np.empty(len(steps) + 2)
+    ends = np.empty(len(raw_cutpoints) + 2)
     ends[0], ends[1] = -FAR, FAR
-    for k in range(len(steps)):
-        ends[k + 2] = steps[k] if is_first[k] else ends[k + 1] + math.exp(steps[k])
+    for k in range(len(raw_cutpoints)):
+        ends[k + 2] = raw_cutpoints[k] if is_first[k] else ends[k + 1] + math.exp(raw_cutpoints[k])
     return ends
 
 
 @helper
 def _reordered_root(factor: Array, order: Array, rows: Array, root: Array) -> bool:
-    """Return the factor of the matrix in the walk's order. ``rows`` gets the rows of ``factor`` in that order."""
+    """Return the factor of the matrix in the GHK method's order. ``rows`` gets the rows of ``factor`` in that order."""
     for i in range(len(order)):
         for j in range(len(order)):
             rows[i, j] = factor[order[i], j]
@@ -86,14 +86,14 @@ def _forward(
 
 
 @helper
-def _cutpoint_prior(steps: Array, ends: Array, is_first: Array) -> float:
+def _cutpoint_prior(raw_cutpoints: Array, ends: Array, is_first: Array) -> float:
     total = 0.0
-    for k in range(len(steps)):
-        total += (0.0 if is_first[k] else steps[k]) - 0.5 * ends[k + 2] ** 2
+    for k in range(len(raw_cutpoints)):
+        total += (0.0 if is_first[k] else raw_cutpoints[k]) - 0.5 * ends[k + 2] ** 2
     return total
 
 
-def walk_term(constants: Any, arrays: Any, _: int) -> None:
+def ghk_term(constants: Any, arrays: Any, _: int) -> None:
     cells, num_margins = unpack(constants)
     work = work_at(arrays, len(cells.order), num_margins)
     work.total[0] += _likelihood(cells, work.factor, work.margins, work.factor_grad, work.margins_grad)
@@ -103,15 +103,15 @@ def walk_term(constants: Any, arrays: Any, _: int) -> None:
 def _likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Array, grad: Array) -> float:
     """Return the log likelihood, and add to both gradients. ``point`` has the margins."""
     dim, count, continuous = len(factor), cells.latent.shape[1], len(cells.values)
-    first_step = 2 * continuous + dim * len(cells.controls)
-    first_latent = first_step + len(cells.is_first)
-    steps, latents, latent_grad = point[first_step:first_latent], point[first_latent:], grad[first_latent:]
+    first_cutpoint = 2 * continuous + dim * len(cells.controls)
+    first_latent = first_cutpoint + len(cells.is_first)
+    raw_cutpoints, latents, latent_grad = point[first_cutpoint:first_latent], point[first_latent:], grad[first_latent:]
     rows, root, root_grad = np.empty((dim, dim)), np.empty((dim, dim)), np.zeros((dim, dim))
     if not _reordered_root(factor, cells.order, rows, root):
         return -math.inf
-    ends, ends_grad = _ends(steps, cells.is_first), np.zeros(len(steps) + 2)
+    ends, ends_grad = _ends(raw_cutpoints, cells.is_first), np.zeros(len(raw_cutpoints) + 2)
     tapes, e_grads, pulls = np.empty((dim, TAPE_SIZE)), np.empty((dim, BLOCK)), np.empty((3, BLOCK))
-    total, mean_grad, weight_grad = _cutpoint_prior(steps, ends, cells.is_first), pulls[2], np.ones(BLOCK)
+    total, mean_grad, weight_grad = _cutpoint_prior(raw_cutpoints, ends, cells.is_first), pulls[2], np.ones(BLOCK)
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
         _forward(cells, start, size, root, point, ends, latents, tapes)
@@ -153,9 +153,9 @@ def _likelihood(cells: Cells, factor: Array, point: Array, factor_grad: Array, g
             add_earlier_columns_back(root, k, tapes, size, mean_grad, e_grads, root_grad)
 
     later = 0.0
-    for k in range(len(steps) - 1, -1, -1):
+    for k in range(len(raw_cutpoints) - 1, -1, -1):
         later += ends_grad[k + 2] - ends[k + 2]
-        grad[first_step + k] = later if cells.is_first[k] else later * math.exp(steps[k]) + 1.0
+        grad[first_cutpoint + k] = later if cells.is_first[k] else later * math.exp(raw_cutpoints[k]) + 1.0
         later = 0.0 if cells.is_first[k] else later
     cholesky_adjoint(root, root_grad)
     for i in range(dim):

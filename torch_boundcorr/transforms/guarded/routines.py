@@ -6,18 +6,18 @@ from numba import carray
 
 from ...kernels.arrays import plan_arrays
 from ...kernels.compiler import helper
-from ...kernels.native import Step, Steps, advanced, copied, unpack
+from ...kernels.native import Routine, RoutinePair, advanced, copied, unpack
 from .kernel import Plan, backward, forward
 from .plan import GuardedPlan
 from .walk_kernel import NUM_SLOPES
 
-__all__ = ["map_steps"]
+__all__ = ["map_routines"]
 
 
-def map_steps(plan: GuardedPlan) -> Steps:
+def map_routines(plan: GuardedPlan) -> RoutinePair:
     arrays, dim, m = plan_arrays(Plan, plan), plan.structure.dim, plan.structure.num_free
     tape_size = 3 * dim**2 + NUM_SLOPES * m + m + 1 + dim
-    return Steps(Step(_forward, arrays), Step(_backward, arrays), tape_size)
+    return RoutinePair(Routine(_forward, arrays), Routine(_backward, arrays), tape_size)
 
 
 @helper
