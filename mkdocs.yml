@@ -3,12 +3,14 @@ theme: {name: readthedocs, highlightjs: false}
 nav:
   - index.md
   - pyro.md
+  - mcmc.md
+  - guides.md
+  - networks.md
   - recipes.md
   - fit.md
   - hypotheses.md
   - structures.md
   - maps.md
-  - networks.md
   - repair.md
   - troubleshooting.md
   - api.md

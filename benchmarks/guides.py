@@ -29,11 +29,12 @@ STEPS = 10_000
 
 def svi_for(model: Any, kind: Any = bc.SVI, family: Any = AutoNormal, optim: Any = None) -> Any:
     pyro.clear_param_store()
-    return kind(model, family(model), optim or pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
+    optim = optim or pyro.optim.Adam({"lr": 0.01})  # type: ignore[attr-defined]
+    return kind(model, family(model), optim, Trace_ELBO())
 
 
 def decaying(num_steps: int) -> Any:
-    return pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.02 ** (1 / num_steps), "clip_norm": 1e9})
+    return pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.002 ** (1 / num_steps), "clip_norm": 1e9})
 
 
 def model_of(name: str, method: str = "guarded") -> Callable[[], None]:
@@ -69,7 +70,8 @@ def speeds() -> None:
         train = seconds_and_warnings(partial(svi.train, STEPS))[0] / STEPS
         their_whole, theirs = numpyro_models.train(name, STEPS) if name in numpyro_models.MODELS else (np.nan, np.nan)
         print(
-            f"| {name} | {1e6 * pyros:,.0f} | {pyros / step:.0f} | {pyros / train:.0f} | {theirs / STEPS / train:.1f} | "
+            f"| {name} | {1e6 * pyros:,.0f} | {pyros / step:.0f} | {pyros / train:.0f} | "
+            f"{theirs / STEPS / train:.1f} | "
             f"{with_compile:.1f} against {their_whole:.1f} |",
             flush=True,
         )
@@ -101,7 +103,7 @@ def diamonds() -> None:
 
 def alarms(num_seeds: int = 20) -> None:
     x = torch.randn(200, 5)
-    cases = {name: (model_of(name), AutoNormal) for name in ("growth", "robust", "poisson")}
+    cases: dict[str, Any] = {name: (model_of(name), AutoNormal) for name in ("growth", "robust", "poisson")}
     cases["a normal posterior"] = partial(line, x, x.sum(1) + torch.randn(200)), AutoMultivariateNormal
     print(f"| model | of {num_seeds} settled runs, `train` warned | `check` warned |\n|---|---|---|")
     for name, (model, family) in cases.items():
@@ -120,4 +122,4 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of {list(parts)}")
     set_up()
     for part in parser.parse_args().parts:
-        parts[part]()  # type: ignore[operator]
+        parts[part]()

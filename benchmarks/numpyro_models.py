@@ -1,4 +1,4 @@
-"""The models of `models` in NumPyro, with its unbounded LKJ. Only `own_models` and `guides` need this: pip install numpyro."""
+"""The models of `models` in NumPyro, with its unbounded LKJ. This needs ``pip install numpyro``."""
 
 import time
 from functools import cache

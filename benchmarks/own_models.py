@@ -137,7 +137,8 @@ def starts(names: list[str], _: int) -> None:
         stans = stans_compile + _clock(partial(in_stan, name, 2, 1))
         gain = (in_turn - compiling) / (both - compiling)
         print(
-            f"| {name} | {compiling:.2f} | {numpyros_compile:.1f} | {both:.1f} | {numpyros:.1f} | {stans:.0f} | {gain:.2f} |",
+            f"| {name} | {compiling:.2f} | {numpyros_compile:.1f} | {both:.1f} | {numpyros:.1f} | "
+            f"{stans:.0f} | {gain:.2f} |",
             flush=True,
         )
 

@@ -86,7 +86,7 @@ def show_guide() -> None:
     start, rows, num_steps = time.perf_counter(), load_diamonds(), 100_000
     pyro.set_rng_seed(0)
     guide = AutoMultivariateNormal(measures, init_loc_fn=init_to_mean)
-    optim = pyro.optim.Adam({"lr": 0.002})
+    optim = pyro.optim.Adam({"lr": 0.002})  # type: ignore[attr-defined]
     svi = bc.SVI(measures, guide, optim, Trace_ELBO())
     svi.train(num_steps, rows)
     print(bc.summary(svi, "L"), svi.check(rows), sep="\n\n")

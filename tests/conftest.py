@@ -1,8 +1,9 @@
 import gc
 import importlib.util
 import os
-from collections import Counter
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from fnmatch import fnmatchcase
 from functools import partial
 
 import pytest
@@ -92,11 +93,32 @@ def short_chains(monkeypatch):
 
 
 def pytest_collection_modifyitems(config, items):
-    seen, left_out = Counter(), set()
+    """Outside the long tests, leave out what is marked long, and the cases that ``quick_cases`` does not name."""
+    if effort(False, True):
+        return
+    if not any("[" in argument for argument in config.args):  # a case that is asked for by its id comes alone
+        require_each_pattern_to_match(items)
+    config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
+    items[:] = filter(is_quick, items)
+
+
+def quick_patterns(item):
+    return [pattern for marker in item.iter_markers("quick_cases") for pattern in marker.args]
+
+
+def is_quick(item):
+    if item.get_closest_marker("long"):
+        return False
+    patterns = quick_patterns(item)
+    return not patterns or any(fnmatchcase(item.callspec.id, pattern) for pattern in patterns)
+
+
+def require_each_pattern_to_match(items):
+    """A case that was renamed would otherwise drop out of the quick tests unnoticed."""
+    ids = defaultdict(list)
     for item in items:
-        left_out |= {item} if item.get_closest_marker("long") and effort(True, False) else set()
-        for marker in item.iter_markers("thinned") if effort(True, False) else ():
-            left_out |= {item} if seen[item.path, item.originalname] % marker.args[0] else set()
-            seen[item.path, item.originalname] += 1
-    config.hook.pytest_deselected(items=list(left_out))
-    items[:] = [item for item in items if item not in left_out]
+        for pattern in quick_patterns(item):
+            ids[item.path.name, item.originalname, pattern].append(item.callspec.id)
+    for (file, test, pattern), cases in ids.items():
+        if not any(fnmatchcase(case, pattern) for case in cases):
+            raise pytest.UsageError(f"quick_cases names {pattern!r}, but {test} in {file} has no such case")

@@ -1,7 +1,8 @@
 """Write and read back everything that users store.
 
-``data/format1`` was written by `write`, ``data/guarded`` by `write_guarded`, and ``data/release_0.2.0`` by
-`write_release_2`, each under the release of its day. They stand for users' files, and must never be written again.
+``data/format1`` was written by `write`, ``data/guarded`` by `write_guarded`, and ``data/release_0.2.0`` and
+``data/release_0.4.0`` by `write_release_2` and `write_release_4`, each under the release of its day.
+They stand for users' files, and must never be written again.
 A new map or format gets a new folder, and the old ones must go on loading.
 """
 
@@ -156,3 +157,36 @@ def write_release_2(folder):
     torch.save(saved | {"head": head, "head state": head.state_dict(), "output": head(X).detach()}, folder / "new.pt")
     # pandas' own pickles change with its version, so this holds the class alone.
     (folder / "frame.pkl").write_bytes(pickle.dumps(type(bc.summary(value, prior)), protocol=4))
+
+
+def stored_model(rows):
+    import pyro
+    import pyro.distributions as dist
+
+    factor = pyro.sample("L", bc.BoundedLKJCholesky(**MIXED, names=NAMES))
+    scale = pyro.sample("scale", dist.LogNormal(torch.zeros(4), 1.0).to_event(1))
+    with pyro.plate("rows", len(rows)):
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(4), scale_tril=scale[:, None] * factor), obs=rows)
+
+
+def write_release_4(folder):
+    """Store a `Posterior` with controls and a `bc.MCMC`, each beside what it gave."""
+    import pyro
+
+    folder = Path(folder)
+    folder.mkdir()
+    pyro.set_rng_seed(0)
+    rows = torch.randn(40, 5)
+    posterior = bc.fit(rows, lower=0.0, names=[0, 1, 2], controls=[4], ranks=True, draws=20, chains=2, seed=0)
+    mcmc = bc.MCMC(pyro.infer.NUTS(stored_model), 20, 100, num_chains=2)
+    mcmc.run(rows[:, :4])
+    saved = {
+        "posterior": posterior,
+        "correlations": posterior.correlations,
+        "text": str(posterior),
+        "mcmc": mcmc,
+        "samples": mcmc.get_samples(group_by_chain=True),
+        "n_eff": mcmc.diagnostics()["scale"]["n_eff"],
+        "means": bc.summary(mcmc, "L")["mean"].tolist(),
+    }
+    (folder / "results.pkl").write_bytes(pickle.dumps(saved, protocol=4))

@@ -126,3 +126,9 @@ def run_python(code, *arguments, **environment):
     result = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
     return result
+
+
+def kind_of_case(case):
+    """Name one of the cases with reference moments, for a test's id."""
+    parts = [word for key, word in (("fixed", "known"), ("groups", "ties")) if case[key]]
+    return f"dim {case['dim']}, {' and '.join(parts) or 'bounds'}, concentration {case['concentration']}"

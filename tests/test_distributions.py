@@ -97,7 +97,7 @@ def test_a_bad_assignment_changes_nothing():
 
 @pytest.mark.parametrize("flag", [False, True, np.False_, torch.tensor(False)], ids=repr)
 def test_a_bool_is_no_bound(flag):
-    with pytest.raises(ValueError, match="lower is .* a bool is no correlation.*validate_args"):
+    with pytest.raises(ValueError, match="lower is .* must be a number from -1 to 1, not a bool.*validate_args"):
         bc.BoundedLKJCholesky(3, 1.0, flag)
 
 

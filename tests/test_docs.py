@@ -15,8 +15,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def examples_in(text):
+    return re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return examples_in(page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.usefixtures("fresh_pyro", "short_chains")
@@ -42,3 +46,8 @@ def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*bc.__all__, *bc.nn.__all__, *bc.patterns.__all__, *bc.plot.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_every_public_name_has_an_example():
+    public = [getattr(module, name) for module in (bc, bc.nn, bc.patterns, bc.plot) for name in module.__all__]
+    assert [own.__name__ for own in public if callable(own) and ">>>" not in own.__doc__] == []

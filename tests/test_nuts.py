@@ -13,7 +13,7 @@ from pyro.infer.autoguide import initialization
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 from pyro.ops.stats import effective_sample_size
-from structures import MIXED, assert_moments, correlations, effort, moment_arguments, reference
+from structures import MIXED, assert_moments, correlations, effort, kind_of_case, moment_arguments, reference
 from torch.distributions import biject_to, transform_to
 from torch.testing import assert_close
 
@@ -73,8 +73,9 @@ def test_a_real_posterior_is_the_same_under_each_map():
         *(("entropic", case) for case in MOMENTS),
         *((method, MOMENTS[k]) for method in ("sequential", "guarded") for k in (3, 6)),
     ],
+    ids=lambda value: value if isinstance(value, str) else kind_of_case(value),
 )
-@pytest.mark.thinned(7)
+@pytest.mark.quick_cases("entropic-dim 3, bounds*", "sequential-*known*", "guarded-*ties*")
 def test_nuts_reproduces_the_reference_moments(method, case):
     mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), **effort(SHORT, LONG))
     assert_moments(correlations(mcmc.get_samples()["L"]), case, effective)
@@ -91,7 +92,7 @@ HARD_STARTS = {
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("arguments", HARD_STARTS.values(), ids=HARD_STARTS)
-@pytest.mark.thinned(5)
+@pytest.mark.quick_cases("dim 10, negative-dtype0", "dim 4, opposed known values-dtype1")
 def test_nuts_starts_where_the_papers_map_cannot(arguments, dtype):
     torch.set_default_dtype(dtype)
     draws = run(NUTS(partial(prior_model, **arguments), max_tree_depth=2), draws=4, warmup=8).get_samples()["L"]
@@ -123,7 +124,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-@pytest.mark.thinned(11)
+@pytest.mark.quick_cases("HMC-auto", "init_to_generated-guarded")
 def test_kernels_and_starts(kernel, method):
     # After a shorter warm-up, Pyro's step size can be too long to move, under any prior.
     draws = run(kernel(), data(), method, warmup=effort(50, 80)).get_samples()["L"]
@@ -144,7 +145,7 @@ def test_a_compiled_potential_holds_far_from_its_trace(method):
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("spawn")
 def test_two_chains(start_method, monkeypatch):
     monkeypatch.setattr("torch.multiprocessing.cpu_count", lambda: 3)  # with fewer, Pyro runs the chains in turn
     mcmc = run(NUTS(model), data(), num_chains=2, mp_context=start_method)

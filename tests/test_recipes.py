@@ -12,13 +12,14 @@ import torch
 from answers import log_likelihoods
 from numpy.testing import assert_allclose
 from structures import correlations, effort
-from test_docs import ROOT, examples
+from test_docs import ROOT, examples_in
 
 pytestmark = [
     pytest.mark.usefixtures("fresh_pyro", "short_chains"),
     pytest.mark.filterwarnings("error:this run is slower"),
 ]
-SET_UP, *RECIPES = examples(ROOT / "docs" / "recipes.md")
+SECTIONS = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8").split("\n## ")
+SET_UP, *RECIPES = ("\n".join(examples_in(section)) for section in SECTIONS)
 BELOW = np.tril_indices(3, -1)
 
 
@@ -43,7 +44,7 @@ def matrices(free):
 
 
 def test_every_recipe_is_held_here():
-    assert len(RECIPES) == 13
+    assert len(RECIPES) == 16
 
 
 def test_bayes_factors_agree_with_importance_sampling():
@@ -80,7 +81,7 @@ def test_pooling_comes_nearer_to_the_whole_samples_correlations():
     found = run(1, 2)
     truth = np.corrcoef(found["scores"](["N1", "N2", "N3"])[240:].T)[BELOW]
     alone = np.array([np.corrcoef(group.T)[BELOW] for group in found["by_group"]])
-    pooled = correlations(found["group_factors"]).reshape(100, 12, 3).mean(0).numpy()
+    pooled = found["by_group_summary"]["mean"].to_numpy().reshape(12, 3)
     assert np.square(pooled - truth).mean() < np.square(alone - truth).mean() / 3
 
 
@@ -90,6 +91,7 @@ def test_the_regression_recovers_the_simulated_correlations():
     assert_allclose(
         (found["dose_factors"] @ found["dose_factors"].mT).mean(1), found["true"], atol=3.5 * (0.6 / 400) ** 0.5
     )
+    assert_allclose(found["change"][1], 0.4, atol=3.5 * (1.6 / 400) ** 0.5)  # the error of that line's whole rise
 
 
 def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
@@ -187,3 +189,54 @@ def test_a_limit_of_detection_agrees_with_a_tobit_regression():
 
     _, slope, log_noise = scipy.optimize.minimize(loss, [3.0, 0.5, 0.0]).x
     assert_near(found["censored_mcmc"], "L", slope / math.hypot(slope, math.exp(log_noise)))
+
+
+def test_the_factor_model_agrees_with_maximum_likelihood():
+    found = run(13)
+    rows, pattern = found["traits"].double().numpy(), np.repeat(np.eye(3), 3, axis=0)
+
+    def loss(point):
+        loadings, own_sds, free = np.split(point, [9, 18])
+        paths = loadings[:, None] * pattern
+        covariance = paths @ matrices(free) @ paths.T + np.diag(own_sds**2)
+        return np.linalg.slogdet(covariance)[1] + np.trace(np.linalg.solve(covariance, rows.T @ rows)) / len(rows)
+
+    best = scipy.optimize.minimize(loss, [0.6] * 18 + [0.3] * 3, bounds=[(0.05, 0.95)] * 21)
+    assert_near(found["factors_mcmc"], "L", best.x[18:])
+
+
+def test_the_kalman_filter_agrees_with_a_dense_normal_likelihood():
+    found = run(14)
+    values, months = found["monthly"].double().numpy().ravel(), np.arange(1, 169)
+
+    def covariance(first, second, correlation):
+        return np.outer([first, second], [first, second]) * [[1, correlation], [correlation, 1]]
+
+    def loss(point):
+        levels = np.kron(np.ones((168, 168)), 4 * np.eye(2)) + np.kron(
+            np.minimum.outer(months, months), covariance(*point[:3])
+        )
+        factor = np.linalg.cholesky(levels + np.kron(np.eye(168), covariance(*point[3:])))
+        return (
+            np.log(factor.diagonal()).sum()
+            + np.square(scipy.linalg.solve_triangular(factor, values, lower=True)).sum() / 2
+        )
+
+    best = scipy.optimize.minimize(loss, [0.2, 0.2, 0.5, 0.7, 0.9, 0.5], bounds=[(0.02, 0.99)] * 6).x
+    assert_near(found["kalman_mcmc"], "errors", best[5])
+    shocks = correlations(found["kalman_mcmc"].get_samples()["shocks"])
+    assert shocks.quantile(0.05) < best[2] < shocks.quantile(0.95)  # this posterior is skewed
+
+
+def test_gpytorch_finds_the_mode_of_the_posterior_of_the_matrix():
+    found = run(1, 5, 15, until="fit(multitask")
+    kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
+
+    def loss(free):
+        covariance = np.kron(matrices(free), kernel) + 0.05 * np.eye(120)
+        return (
+            -scipy.stats.multivariate_normal.logpdf(curves, cov=covariance) - 3 * np.linalg.slogdet(matrices(free))[1]
+        )
+
+    best = scipy.optimize.minimize(loss, [0.3] * 3, bounds=[(0, 0.7)] * 3)
+    assert_allclose(found["task_matrix"][BELOW], best.x, atol=0.005)

@@ -18,7 +18,7 @@ def in_new_process(function, folder, with_pyro):
 
 
 @pytest.mark.parametrize("with_pyro", [False, True])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("False")
 def test_files_from_format_1_load(with_pyro):
     in_new_process("read", DATA / "format1", with_pyro)
 
@@ -71,3 +71,18 @@ def test_files_from_release_2_load():
     head.load_state_dict(saved["head state"])
     assert_close([head(stored.X), saved["head"](stored.X)], [saved["output"]] * 2, **stored.CLOSE)
     assert isinstance(bc.summary(layer.weight, prior), pickle.loads((folder / "frame.pkl").read_bytes()))
+
+
+@pytest.mark.usefixtures("fresh_pyro")
+def test_the_results_of_release_4_give_what_they_gave():
+    torch.set_default_dtype(torch.float32)
+    saved = pickle.loads((DATA / "release_0.4.0" / "results.pkl").read_bytes())
+    assert torch.equal(saved["posterior"].correlations, saved["correlations"])
+    assert str(saved["posterior"]) == saved["text"]
+    for mcmc in (saved["mcmc"], pickle.loads(pickle.dumps(saved["mcmc"]))):
+        assert_close(mcmc.get_samples(group_by_chain=True), saved["samples"], rtol=0, atol=0)
+        assert_close(mcmc.diagnostics()["scale"]["n_eff"], saved["n_eff"])
+        assert bc.summary(mcmc, "L")["mean"].tolist() == pytest.approx(saved["means"])
+        assert mcmc.to_arviz().posterior["scale"].shape == (2, 20, 4)
+    mcmc.run(torch.randn(30, 4))
+    assert not torch.equal(mcmc.get_samples(group_by_chain=True)["L"], saved["samples"]["L"])

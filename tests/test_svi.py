@@ -69,7 +69,9 @@ def draw(guide, *arguments, size=150):
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kind", GUIDES)
-@pytest.mark.thinned(5)
+@pytest.mark.quick_cases(
+    "AutoDelta-auto", "AutoNormal-guarded", "AutoMultivariateNormal-auto", "AutoNormalMessenger-guarded"
+)
 def test_automatic_guides_find_the_posterior(kind, method):
     guide, rows = kind(model), data()
     # A unit of the guarded map's coordinates moves a correlation less.
@@ -79,7 +81,7 @@ def test_automatic_guides_find_the_posterior(kind, method):
 
 
 @pytest.mark.usefixtures("backend")
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("kernels")
 def test_the_laplace_approximation_has_the_posteriors_spread():
     guide, rows = autoguide.AutoLaplaceApproximation(model), data()
     fit(model, guide, rows, steps=100, rate=0.1)
@@ -104,7 +106,7 @@ def test_a_multivariate_normal_guide_agrees_with_nuts():
 
 @pytest.mark.parametrize("kind", [autoguide.AutoDelta, autoguide.AutoNormal, autoguide.AutoMultivariateNormal])
 @pytest.mark.parametrize("particles", [1, 3])
-@pytest.mark.thinned(5)
+@pytest.mark.quick_cases("1-AutoDelta", "3-AutoMultivariateNormal")
 def test_the_jit_elbo(kind, particles):
     guide, rows = kind(model), data()
     elbo = JitTrace_ELBO(particles, max_plate_nesting=1, vectorize_particles=True, ignore_jit_warnings=True)
@@ -166,7 +168,7 @@ def normal_guide(rows):
 @pytest.mark.parametrize(
     "make", [lambda: point_guide, ModuleGuide, lambda: normal_guide], ids=["param", "module", "normal"]
 )
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("param", "normal")
 def test_hand_written_guides(make):
     guide, rows = make(), data()
     fit(model, guide, rows)
@@ -174,7 +176,7 @@ def test_hand_written_guides(make):
 
 
 @pytest.mark.parametrize("kind", [autoguide.AutoDelta, autoguide.AutoNormal])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("AutoDelta")
 def test_nested_and_subsampled_plates(kind):
     truth = transform_to(CONSTRAINT)(torch.tensor([-1.5, 1.5]).repeat(3).view(6, 1, 1).expand(6, 2, 4))
     rows = (truth @ torch.randn(6, 2, 4, 300)).permute(3, 0, 1, 2)

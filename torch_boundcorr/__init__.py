@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from .mcmc.api import MCMC
     from .svi.api import SVI
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BoundedLKJ",

@@ -313,6 +313,10 @@ def bounded_corr_matrix(
     """Return the constraint on the correlation matrices themselves, for the arguments of `bounded_corr_cholesky`.
 
     Its maps report log|det ∂c/∂x|, where c are the free correlations.
+
+    Example:
+        >>> bounded_corr_matrix(2, lower=0.0).check(torch.tensor([[1.0, -0.5], [-0.5, 1.0]]))
+        tensor(False)
     """
     return _build(BoundedCorrMatrix, method, dim, names, lower=lower, upper=upper, fixed=fixed, groups=groups)
 

@@ -287,7 +287,13 @@ class BoundedLKJCholesky(_RestrictedLKJ):
 
 
 class BoundedLKJ(_RestrictedLKJ):
-    """The law of `BoundedLKJCholesky`, on the correlation matrices themselves. It takes the same arguments."""
+    """The law of `BoundedLKJCholesky`, on the correlation matrices themselves. It takes the same arguments.
+
+    Example:
+        >>> matrix = BoundedLKJ(3, 2.0, lower=0.0).sample()
+        >>> matrix.diagonal(), bool((matrix > 0).all())
+        (tensor([1., 1., 1.]), True)
+    """
 
     _constraint_factory = staticmethod(bounded_corr_matrix)
     _is_on_factors = False

@@ -60,17 +60,35 @@ def blocks(labels: Any, *, tie_between: bool = True) -> Any:
 
 
 def exchangeable(dim: int) -> Array:
-    """Return ``groups`` that make all the correlations equal."""
+    """Return ``groups`` that make all the correlations equal.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> bc.bounded_corr_cholesky(5, groups=exchangeable(5)).num_free
+        1
+    """
     return _lags(dim).clip(max=1)
 
 
 def toeplitz(dim: int) -> Array:
-    """Return ``groups`` that make a correlation depend only on its lag, |i − j|."""
+    """Return ``groups`` that make a correlation depend only on its lag, |i − j|.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> bc.bounded_corr_cholesky(5, groups=toeplitz(5)).num_free
+        4
+    """
     return _lags(dim)
 
 
 def banded(dim: int, bandwidth: int) -> Array:
-    """Return ``fixed`` that makes the correlations zero at lags above ``bandwidth``."""
+    """Return ``fixed`` that makes the correlations zero at lags above ``bandwidth``.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> bc.bounded_corr_cholesky(3, fixed=banded(3, 1)).free_pairs
+        [(1, 0), (2, 1)]
+    """
     return np.where(_lags(dim) > read_integer("bandwidth", bandwidth, least=0), 0.0, np.nan)
 
 

@@ -55,7 +55,7 @@ def note_origin(x: Tensor, value: Tensor, constraint: StructuredConstraint) -> N
 def _sites(trace: Any) -> list[dict[str, Any]]:
     nodes = () if trace is None else trace.nodes.values()
     sites = [site for site in nodes if site["type"] == "sample" and isinstance(site["value"], Tensor)]
-    return [site for site in sites if site["value"].is_floating_point()]  # a plate's indices are no latent
+    return [site for site in sites if site["value"].is_floating_point()]  # a plate's indices are not latent variables
 
 
 def earlier_latents() -> dict[str, Tensor]:
@@ -150,6 +150,6 @@ def watch_concentration(concentration: Any, support: StructuredConstraint, laten
             f"this restricted prior's concentration {'comes from a sample site' if is_site else 'changes between runs'}"
             ". log_prob lacks the restriction's normalising constant, which depends on the concentration, so the "
             "posterior of a latent concentration would be wrong. Pass normalized=True to include the constant, or "
-            "normalized=False if the concentration is no latent",
+            "normalized=False if the concentration is not a latent variable",
             ModelWarning,
         )

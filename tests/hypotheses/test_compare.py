@@ -32,7 +32,7 @@ def assert_near(row, expected, error=0.0):
         ((0.5, 0.2, 0.3), 60, "a~b = c~a", 0.575),
     ],
 )
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("*a~b = 0-*", "*>=*", "*c~a*")
 def test_the_designs_bayes_factors(free, count, hypothesis, factor):
     result = bc.compare(table(*free), hypothesis, n=count, seed=0)
     assert list(result.index) == [hypothesis, "none of these"] and result.probability.sum() == pytest.approx(1)
@@ -57,7 +57,7 @@ MIXED = {
 
 
 @pytest.mark.parametrize(("free", "hypothesis", "candidates"), MIXED.values(), ids=MIXED)
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("a tie and a bound", "a denied order")
 def test_mixed_hypotheses_agree_with_importance_sampling(free, hypothesis, candidates):
     rng, sample, evidence = np.random.default_rng(0), table(*free), []
     uniform = rng.uniform(-1, 1, (effort(300_000, 2_000_000), len(free)))
@@ -146,11 +146,11 @@ ERRORS = {
     "a~b >": "expected a correlation or a number, but found the end",
     "a~b": "expected <, > or =",
     "a~b != 0": "but found '!'",
-    "a > 0": "'a' is no correlation",
-    "1 > 0": "compares no correlation",
+    "a > 0": "'a' is not a correlation",
+    "1 > 0": "compares only numbers",
     "a~a > 0": "with itself",
     "a~b[x] > 0": "by= was not given",
-    "__import__('os').abort() > 0": "is no correlation",
+    "__import__('os').abort() > 0": "is not a correlation",
     "a~b > a~c > a~b": "'a~b > a~c > a~b' contradicts itself",
     "a~b = 0 & a~b > 0": "contradicts itself",
     "a~b = 0.1 & a~c = 0.2 & a~b = a~c": "contradicts itself",

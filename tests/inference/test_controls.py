@@ -80,16 +80,29 @@ def test_ranks_give_the_exact_answer_for_the_normal_scores():
     assert_exact(frame, exact(*scores.T, 100), ranks=True)
 
 
-def test_each_group_has_its_own_ranks_and_slopes():
-    first, second = children(seed=1), children(30, seed=2).assign(a=lambda rows: np.exp(rows.a / 3))
+def equal_in_both_arms(first, second, **options):
     both = pd.concat([first.assign(arm="x"), second.assign(arm="y")])
-    row = bc.compare(both, "a_with_b_in_x = a~b[y]", by="arm", controls="age", ranks=True, seed=0).iloc[0]
-    laws = []
+    return bc.compare(both, "a_with_b_in_x = a~b[y]", by="arm", **options, seed=0).iloc[0]
+
+
+@pytest.mark.parametrize("options", [{"controls": "age"}, {"ranks": True}], ids=["slopes", "ranks"])
+def test_each_group_has_its_own_slopes_and_ranks(options):
+    first, second = children(seed=1), children(30, seed=2).assign(a=lambda rows: 5 + 3 * rows.a)
+    row, laws = equal_in_both_arms(first, second, **options), []
     for rows in (first, second):
         scores = rows[["a", "b"]].rank().div(len(rows) + 1).apply(scipy.stats.norm.ppf)
-        a, b, count = residuals(scores, rows.age)
+        a, b, count = residuals(scores, np.zeros(len(rows))) if "ranks" in options else residuals(rows, rows.age)
         laws.append(scipy.special.softmax(log_density(np.corrcoef(a, b)[0, 1], count, GRID)))
     assert abs(row.log_bayes_factor - np.log(4000 * laws[0] @ laws[1])) < 4 * row.standard_error < 0.1
+
+
+def test_with_ranks_and_a_control_one_groups_scale_changes_nothing():
+    first, second = children(seed=1), children(30, seed=2)
+    plain, bent = (
+        equal_in_both_arms(first, rows, controls="age", ranks=True)
+        for rows in (second, second.assign(a=np.exp(second.a / 3)))
+    )
+    assert bent.log_bayes_factor == pytest.approx(plain.log_bayes_factor)
 
 
 @pytest.mark.parametrize("has_gaps", [False, True])

@@ -41,7 +41,7 @@ CASES = {
 
 @pytest.mark.parametrize("concentration", [None, 2.0])
 @pytest.mark.parametrize(("structure", "count", "candidates"), CASES.values(), ids=CASES)
-@pytest.mark.thinned(4)
+@pytest.mark.quick_cases("unrestricted-None", "positive, few rows-2.0", "tied-None", "tied-2.0", "known-None")
 def test_small_posteriors_agree_with_importance_sampling(structure, count, candidates, concentration):
     rng, rows = np.random.default_rng(0), simulated(count, 3, 0.35, seed=1)
     free = candidates(rng.random((effort(150_000, 1_000_000), 3)))
@@ -102,7 +102,7 @@ def test_a_seed_fixes_the_draws_and_no_generator_is_touched():
 
 
 @pytest.mark.parametrize("missing", ["nutpie", "numba"])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("nutpie")
 def test_it_serves_without_the_extra_and_says_so_once(missing, monkeypatch, recwarn):
     rows, state = simulated(30, 2), torch.get_rng_state()
     expected = free_of(bc.fit(rows, 0.0, seed=0))

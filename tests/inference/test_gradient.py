@@ -66,7 +66,9 @@ def assert_twins(model, size=0.3, latent_size=1.0, tolerance=1e-9):
 @pytest.mark.parametrize("method", ["sequential", "guarded", "entropic"])
 @pytest.mark.parametrize("concentration", [None, 2.5])
 @pytest.mark.parametrize("arguments", [MIXED, STRUCTURES["positive"]], ids=["mixed", "positive"])
-@pytest.mark.thinned(5)
+@pytest.mark.quick_cases(
+    "mixed-None-guarded-*", "positive-2.5-sequential-*", "mixed-2.5-entropic-mixed", "positive-None-entropic-gaps"
+)
 def test_each_likelihood_map_and_prior(kind, method, concentration, arguments):
     assert_twins(model_of(kind, arguments, method, concentration), size=0.1)
 

@@ -98,7 +98,7 @@ def two_by_two(counts):
 @pytest.mark.parametrize(
     "counts", [(25, 10, 5, 20), (12, 8, 0, 10), (40, 3, 2, 35)], ids=["plain", "empty cell", "0.95"]
 )
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("plain", "0.95")
 def test_two_binary_items_agree_with_a_grid(counts, recwarn):
     angles = np.pi * (np.arange(100) + 0.5) / 100
     rho, cut, likelihood = grid(counts, np.cos(angles))

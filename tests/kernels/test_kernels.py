@@ -107,7 +107,7 @@ class Factors(torch.utils.data.Dataset):
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("fork")
 def test_data_loaders(start_method):
     torch.set_num_threads(2)
     data = Factors(bc.EntropicCorrCholeskyTransform(bc.bounded_corr_cholesky(10, lower=0.0)))
@@ -117,7 +117,7 @@ def test_data_loaders(start_method):
 
 
 @pytest.mark.parametrize("obstacle", ["sys.modules['numba'] = None", "os.environ['NUMBA_DISABLE_JIT'] = '1'"])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("sys.modules*")
 def test_without_a_compiler_plain_torch_serves(obstacle):
     result = run_python(f"\n    import os, sys; {obstacle}" + RADIAL_CALL)
     assert result.stdout.strip() == "False" and not result.stderr

@@ -168,7 +168,7 @@ def test_without_numba_or_a_private_name(monkeypatch):
 @short
 def test_what_nutpie_cannot_honour_runs_on_pyro():
     model, calls = scalar(lambda x: x), []
-    with slower("Pyro's own MCMC, as nutpie has nothing like hook_fn"):
+    with slower("Pyro's own MCMC, as nutpie does not support hook_fn"):
         run(model, draws=5, hook_fn=lambda *arguments: calls.append(arguments), disable_progbar=True)
     with slower("the kernel is HMC"):
         mcmc = bc.MCMC(HMC(model, num_steps=2), 5, disable_progbar=True)

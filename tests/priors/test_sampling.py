@@ -13,6 +13,7 @@ from structures import (
     assert_moments,
     correlations,
     effort,
+    kind_of_case,
     moment_arguments,
     random_structure,
     reference,
@@ -51,9 +52,14 @@ ROUTES = {
 
 @pytest.mark.parametrize(
     ("route", "case"),
-    [(route, case) for route in ROUTES for case in MOMENTS if route != "lkj" or not (case["fixed"] or case["groups"])],
+    [
+        pytest.param(route, case, id=f"{route}-{kind_of_case(case)}")
+        for route in ROUTES
+        for case in MOMENTS
+        if route != "lkj" or not (case["fixed"] or case["groups"])
+    ],
 )
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("sample-dim 4*", "chains-dim 5*", "box-dim 4*ties*", "box-dim 3*known*", "lkj-dim 5*")
 def test_each_route_reproduces_the_reference_moments(route, case):
     draws = ROUTES[route](bc.BoundedLKJCholesky(**moment_arguments(case)), effort(3000, 8000))
     assert_moments(correlations(draws), case)
@@ -96,8 +102,7 @@ def test_each_batch_element_follows_its_own_concentration():
     assert ((squares.mean(0) - 1 / (2 * concentration + 2)).abs() < 4 * squares.std(0) / 3000**0.5).all()
 
 
-@pytest.mark.parametrize("seed", range(12))
-@pytest.mark.thinned(3)
+@pytest.mark.parametrize("seed", range(effort(4, 12)))
 def test_draws_meet_random_structures(seed):
     arguments, _ = random_structure(seed)
     prior = bc.BoundedLKJCholesky(concentration=torch.tensor([0.05, 1.0, 1e3]), **arguments)

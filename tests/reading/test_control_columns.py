@@ -89,8 +89,8 @@ def test_numbers_get_a_slope_in_every_form_and_a_warning_where_levels_would_diff
         data, said = read(form, controls="site")
         assert data.account.control_forms == ("a slope",) and data.correlations[1, 0] > 0.8
         assert (
-            f"'site' has a few whole values and got one slope, but with a level for each value, a~b would be {within_sites(frame):.2f}"
-            in said
+            f"'site' has a few whole values and got one slope, but with a level for each value, "
+            f"a~b would be {within_sites(frame):.2f}" in said
         )
 
 

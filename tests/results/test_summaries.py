@@ -54,7 +54,7 @@ def test_marginals_show_every_draw_and_the_bounds(draws):
 
 @pytest.mark.parametrize("name", ["dim 2", "unrestricted", "nothing free", "toeplitz"])
 @pytest.mark.parametrize("law", [bc.BoundedLKJCholesky, bc.BoundedLKJ])
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("BoundedLKJCholesky-dim 2", "BoundedLKJCholesky-toeplitz", "BoundedLKJ-nothing free")
 def test_plots_render(law, name, draws):
     prior = law(**STRUCTURES[name])
     values = prior.sample((20,)).to(torch.float32)
@@ -129,7 +129,7 @@ def test_intervals_and_uncertainty_show_the_draws_spread(draws):
 
 
 @pytest.mark.parametrize("dim", [4, 16, 35])
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("4", "35")
 def test_names_stay_text(dim, draws):
     names = [rf"$\no_such_command{k}$" for k in range(dim)]
     prior = bc.BoundedLKJCholesky(**MIXED | {"dim": dim}, names=names)

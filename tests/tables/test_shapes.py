@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
-from structures import DATA
+from structures import DATA, effort
 
 import torch_boundcorr as bc
 
@@ -61,7 +61,7 @@ def test_a_bare_file_is_read_as_its_array(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("not-a-matrix", "is no matrix"), ("triangle-without-diagonal", "without its diagonal")]
+    ("name", "message"), [("not-a-matrix", "is not a matrix"), ("triangle-without-diagonal", "without its diagonal")]
 )
 def test_what_is_no_matrix_is_refused(name, message):
     with pytest.raises(ValueError, match=message):
@@ -117,8 +117,7 @@ def test_statistics_round_a_matrix_are_left_out(seed, tmp_path):
         assert_allclose(result, matrix, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(120))
-@pytest.mark.thinned(3)
+@pytest.mark.parametrize("seed", range(effort(40, 120)))
 def test_how_a_matrix_is_typed_changes_nothing(seed, tmp_path):
     rng = np.random.default_rng(seed)
     dim = int(rng.integers(3, 7))

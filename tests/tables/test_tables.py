@@ -14,6 +14,7 @@ import pytest
 import scipy.sparse
 import torch
 import xarray as xr
+from structures import effort
 
 import torch_boundcorr as bc
 from torch_boundcorr.patterns import blocks, graph, signs
@@ -456,8 +457,7 @@ def scrambled(matrix, names, rng, printed):
     return pd.DataFrame(cells, rows, columns).iloc[rng.permutation(dim), rng.permutation(dim)]
 
 
-@pytest.mark.parametrize("seed", range(150))
-@pytest.mark.thinned(3)
+@pytest.mark.parametrize("seed", range(effort(50, 150)))
 def test_scrambled_tables(seed, tmp_path):
     rng = np.random.default_rng(seed)
     dim = int(rng.integers(2, 9))

@@ -53,7 +53,7 @@ def both(transform):
 
 
 @both_dtypes
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("kernels-*-float32", "plain torch-*-mixed-float64")
 def test_outputs_are_members_and_invert(transform, dtype):
     x = inputs(transform, 20, dtype=dtype)
     y = transform(x)
@@ -62,7 +62,7 @@ def test_outputs_are_members_and_invert(transform, dtype):
 
 
 @both_dtypes
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("kernels-*-float64", "plain torch-*-mixed-*")
 def test_log_det_matches_the_autograd_jacobian(transform, dtype):
     x, pairs = inputs(transform, dtype=dtype), transform.codomain.free_pairs
     positions = [i * (i - 1) // 2 + j for i, j in pairs]
@@ -77,7 +77,7 @@ def test_log_det_matches_the_autograd_jacobian(transform, dtype):
     assert_close(transform.inv.log_abs_det_jacobian(y, x), -expected, **tolerance)
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("*-positive", "*-nothing free", "*-mixed")
 def test_first_and_second_derivatives(transform):
     x = inputs(transform).requires_grad_()
     if not x.numel():
@@ -94,7 +94,7 @@ def test_first_and_second_derivatives(transform):
     assert_close(hessian, 2 * torch.eye(len(x)), rtol=0, atol=1e-8)
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("*-unrestricted", "*-toeplitz", "*-mixed")
 def test_float32_gradients_match_float64(transform):
     def gradient(x):
         y, log_det = both(transform)(x.requires_grad_())
@@ -106,7 +106,7 @@ def test_float32_gradients_match_float64(transform):
 
 @both_dtypes
 @pytest.mark.parametrize("batch_shape", [(0,), (1,), (3, 1, 2)], ids=str)
-@pytest.mark.thinned(5)
+@pytest.mark.quick_cases("*-nothing free-*-float64", "*-mixed-*")
 def test_batches_act_element_by_element(transform, batch_shape, dtype):
     x = inputs(transform, *batch_shape, dtype=dtype).requires_grad_()
     y, log_det = both(transform)(x)
@@ -117,7 +117,7 @@ def test_batches_act_element_by_element(transform, batch_shape, dtype):
         assert_close(both(transform)(one), (factor, value))
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("kernels-*-dim 1", "kernels-*-positive", "kernels-*-mixed")
 def test_a_transform_is_a_value(transform):
     x = inputs(transform)
     cached = transform.with_cache()
@@ -172,7 +172,7 @@ def test_a_changed_input_gets_no_stale_log_det(mixed):
     assert_close(mixed.log_abs_det_jacobian(x, y), both(mixed)(other)[1])
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("kernels-*")
 def test_function_transforms_agree_with_autograd(mixed):
     def total(x):
         y, log_det = both(mixed)(x)
@@ -226,7 +226,7 @@ def test_cuda_agrees_with_the_cpu(mixed):
 
 
 @pytest.mark.parametrize("registry", [biject_to, transform_to], ids=["biject_to", "transform_to"])
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("kernels-*-biject_to", "*-mixed-transform_to")
 def test_maps_onto_matrices(registry, constraint):
     matrices = bc.bounded_corr_matrix(**constraint.__getstate__()["structure"])
     transform, x = registry(matrices), 0.5 * torch.randn(constraint.num_free)

@@ -57,7 +57,7 @@ def by_hand(start, prior):
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("table", STARTS.values(), ids=STARTS)
 @pytest.mark.parametrize("route", [parameter, parametrized, guide, sampler, by_hand])
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("*-identity-auto-dtype0", "*-singular-guarded-dtype1")
 def test_a_start_on_the_boundary_trains(route, table, method, dtype):
     torch.set_default_dtype(dtype)
     prior = bc.BoundedLKJCholesky(4, lower=0.0, method=method)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from structures import MAPS, STRUCTURES, assert_meets, correlations, random_structure
+from structures import MAPS, STRUCTURES, assert_meets, correlations, effort, random_structure
 from torch.distributions import biject_to
 from torch.testing import assert_close
 
@@ -24,8 +24,7 @@ def assert_survives_extremes(transform, dtype):
 
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("name", ["entropic", "radial", "guarded"])
-@pytest.mark.parametrize("seed", range(30))
-@pytest.mark.thinned(5)
+@pytest.mark.parametrize("seed", range(effort(6, 30)))
 def test_random_structures(name, seed):
     arguments, hidden = random_structure(seed)
     constraint = bc.bounded_corr_cholesky(**arguments)
@@ -52,7 +51,7 @@ def test_random_structures(name, seed):
     [*STRUCTURES.values(), {"dim": 30}, {"dim": 5, "upper": -0.249}, {"dim": 4, "lower": 0.3, "upper": 0.3 + 1e-9}],
     ids=[*STRUCTURES, "dim 30", "thin", "narrow"],
 )
-@pytest.mark.thinned(3)
+@pytest.mark.quick_cases("kernels-*-dtype0", "plain torch-mixed-dtype1")
 def test_whichever_map_auto_picks_survives_extremes(arguments, dtype):
     assert_survives_extremes(biject_to(bc.bounded_corr_cholesky(**arguments)), dtype)
 

@@ -154,13 +154,16 @@ _gammaln = _from_scipy("gammaln")
 
 #: A number that is compared with a tensor is first rounded to that tensor's dtype, as in torch.
 COMPARISONS: dict[str, Formula] = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")}
+_LOGIC: dict[str, Formula] = {
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": lambda x, y: (x != 0) != (y != 0),
+    "not": lambda x: x == 0,
+}
 #: These give 1 or 0. The bitwise ones serve only for booleans.
 PREDICATES: dict[str, Formula] = {
     **COMPARISONS,
-    **dict.fromkeys(("logical_and", "bitwise_and"), operator.and_),
-    **dict.fromkeys(("logical_or", "bitwise_or"), operator.or_),
-    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda x, y: (x != 0) != (y != 0)),
-    **dict.fromkeys(("logical_not", "bitwise_not"), lambda x: x == 0),
+    **{f"{kind}_{name}": formula for kind in ("logical", "bitwise") for name, formula in _LOGIC.items()},
     "isnan": lambda x: x != x,
     "isinf": lambda x: abs(x) == math.inf,
     "isposinf": lambda x: x == math.inf,

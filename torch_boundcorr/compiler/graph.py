@@ -147,7 +147,7 @@ def replay(graph: Graph, inputs: Sequence[Tensor]) -> Outcome:
 
 
 def run_operation(operation: Operation, memory: dict[Buffer, Tensor]) -> None:
-    """Run one operation in torch. ``memory`` has the flat values of the buffers that it reads, and gains its results."""
+    """Run one operation in torch. ``memory`` has the flat values of its input buffers, and gains its results."""
     arguments, options = each(Place, lambda place: _read(place, memory), [operation.arguments, operation.options])
     results = those_in(Tensor, operation.function(*arguments, **options))
     for result, place in zip(results, operation.results, strict=True):

@@ -23,7 +23,7 @@ class MachineCode(NamedTuple):
 def compile_nests(nests: Iterable[Nest], tick: Callable[..., Any]) -> dict[Nest, MachineCode]:
     """Compile each nest. Short ones skip LLVM's optimiser, which would take far longer than it could save."""
     distinct = list(dict.fromkeys(nests))
-    compiled = {}
+    compiled: dict[Nest, MachineCode] = {}
     for is_optimised in (False, True):
         own = [nest for nest in distinct if nest.is_vectorised == is_optimised]
         for start in range(0, len(own), _BATCH):

@@ -1,4 +1,4 @@
-"""Routines for batches of products, solves and factorisations. Matrices are in row-major order unless a routine says not."""
+"""Routines for batches of products, solves and factorisations. Matrices are row-major unless stated."""
 
 import math
 from functools import lru_cache

@@ -141,7 +141,8 @@ class Workspace:
         """Build the table that `codegen.write_runner` describes, and the lists of addresses that its rows point to."""
         program, base = self.program, self.scratch.ctypes.data
         starts = {value: base + 8 * start for value, start in program.starts.items()}
-        rows, addresses = [], []
+        rows: list[Any] = []
+        addresses: list[int] = []
         for value, own in program.work.items():
             for item in own:
                 arrays = [_address(view, starts) for view in item.reads]

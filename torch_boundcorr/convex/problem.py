@@ -79,8 +79,7 @@ class Problem:
         return cone, vectors, before, after
 
     def cone_slopes(self, before: Array, after: Array, step: float) -> Array:
-        """Return the factor by which the derivative of `onto_cone` scales each cell, in the basis of the eigenvectors.
-        """
+        """Return the factor by which the derivative of `onto_cone` scales each cell, in the eigenbasis."""
         is_off, is_above = np.isinf(before), after > self.floor
         before = np.where(is_off, 0.0, before)
         rise, run = np.subtract.outer(after, after), np.subtract.outer(before, before)

@@ -117,8 +117,7 @@ def _nearest_one(structure: Structure, target: Array, weight: Array, floor: floa
 
 
 def _face(solution: Solution, floor: float) -> tuple[Array, int] | None:
-    """Find the directions in which every optimal matrix has its eigenvalue at the floor, so that blanks cannot lift it.
-    """
+    """Find the directions in which every optimal matrix is at the eigenvalue floor, so that blanks cannot lift it."""
     values, vectors = np.linalg.eigh(solution.cone - solution.scale * solution.multiplier)
     # The direction of a small multiplier is too uncertain to impose.
     nullity = int((values < floor - 1e8 * max(solution.residual, 1e-12)).sum())

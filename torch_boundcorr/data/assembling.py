@@ -102,9 +102,8 @@ def _form_of(control: Control, num_terms: int) -> str:
 def _rows_left(cases: Cases) -> int:
     """Count the rows that the controls' slopes and levels leave, in the column that has the fewest."""
     spent = sum(map(num_slopes, [*cases.controls, *([cases.within] if cases.within else [])]))
-    most_seen = max(np.count_nonzero(~np.isnan(variable.values)) for variable in cases.variables)
-    least_seen = min(np.count_nonzero(~np.isnan(variable.values)) for variable in cases.variables)
-    return int(least_seen * (1 - spent / max(most_seen, 1)))
+    counts = [int(np.count_nonzero(~np.isnan(variable.values))) for variable in cases.variables]
+    return int(min(counts) * (1 - spent / max(*counts, 1)))
 
 
 def _require_filled_controls(cases: Cases, refusal: Refusal) -> None:

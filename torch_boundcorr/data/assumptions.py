@@ -158,13 +158,12 @@ class _Rows:
                 f"neighbouring rows are alike: each row correlates with the next in {listing(found)}. The model takes "
                 "rows to be independent, so its answer may be wrong and too sure. If they are repeated measures, pass "
                 "within= with the column of people. If they are a time series, fit their differences. If the table is "
-                "only sorted, all is well",
+                "only sorted, ignore this warning",
                 DataWarning,
             )
 
     def _lag(self, variable: int) -> tuple[float, float]:
-        """Return a variable's lag-1 autocorrelation beyond what the controls cause, and the number of pairs behind it.
-        """
+        """Return a variable's lag-1 autocorrelation beyond what the controls cause, and how many pairs show it."""
         column, design = self.residuals.columns[variable], self.residuals.design
         is_seen = self.residuals.is_seen[variable]
         rows = self.sample[is_seen[self.sample]]

@@ -49,8 +49,7 @@ def check_conflicts(data: Data, structure: Structure) -> None:
 
 
 def contradictions(data: Data, structure: Structure) -> list[Contradiction]:
-    """Return the pairs whose sample correlation is further from any allowed one than chance explains, the worst first.
-    """
+    """Return the pairs whose sample correlation is further from any allowed one than chance explains, worst first."""
     i, j = np.nonzero(np.tril(structure.restricted & (data.effective > 3)))
     if not len(i):
         return []

@@ -90,8 +90,7 @@ def _from_file(path: str, wanted: Sequence[str]) -> Contents:
 
 
 def _labels_in(header: list[Array]) -> list[str]:
-    """Return the labels from the first row that tells all the columns apart, or else from the first two rows together.
-    """
+    """Return the labels from the first row that tells all the columns apart, or else from the first two together."""
     rows = [["" if is_empty(cell) else cell if isinstance(cell, str) else label_of(cell) for cell in r] for r in header]
     for row in rows:
         if all(row[1:]) and len(set(row)) == len(row):

@@ -1,4 +1,4 @@
-"""Curves in the numeric controls. Ranking a variable bends its relation to a control, so a slope would leave some in."""
+"""Fit curves in the numeric controls. Ranking bends a variable's relation to a control, which a slope misses."""
 
 import numpy as np
 

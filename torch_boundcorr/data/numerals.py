@@ -56,8 +56,7 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
 
 
 def plain_numbers(cells: Array) -> Array | None:
-    """Read a file's column quickly if it holds only gaps and numbers as Python writes them, and otherwise return None.
-    """
+    """Read a file's column quickly if it holds only gaps and numbers as Python writes them, or else return None."""
     texts = cells.tolist()
     try:
         if "_" in "".join(texts):  # Python would read 1_2 as 12

@@ -74,8 +74,7 @@ def is_printed_table(records: Records) -> bool:
 
 
 def _is_matrix(records: Records) -> bool:
-    """Return whether the rows are labelled as the columns are, or a square of the numbers is symmetric or a triangle.
-    """
+    """Return whether the rows are labelled as the columns are, or the numbers are symmetric or a triangle."""
     height, width = records.contents.height, records.width
     if height > min(width + 10, 600):
         return False

@@ -168,8 +168,7 @@ def _are_unlike(values: Array, cases: Array) -> bool:
 
 
 def _is_surely_header(row: Array, cases: Array) -> bool:
-    """Return whether a row of numbers must be a header: its corner is empty, or it both counts and is unlike the cases.
-    """
+    """Return whether a row of numbers must be a header: its corner is empty, or it counts and is unlike the cases."""
     if is_empty(row[0]):
         return True
     is_label = np.array([is_number(cell) for cell in row])

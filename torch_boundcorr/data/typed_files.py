@@ -70,7 +70,7 @@ def _read_parquet(where: str, file: File) -> dict[str, Any]:
 
 
 def _dictionary_fields(pyarrow: Any, metadata: dict[bytes, bytes]) -> dict[str, bool]:
-    """Find the columns that were saved as categories, and whether each is ordered. Parquet itself keeps only text so."""
+    """Find the columns that were saved as categories, and whether each is ordered. Parquet's own types omit this."""
     if b"ARROW:schema" not in metadata:
         return {}
     schema = pyarrow.ipc.read_schema(pyarrow.BufferReader(base64.b64decode(metadata[b"ARROW:schema"])))
@@ -114,7 +114,7 @@ def _read_labelled(where: str, file: File, kind: str, function: str) -> dict[str
 
 
 def _with_labels(name: str, cells: Any, about: Any) -> Any:
-    """Keep what the file says of a column of numbers: its labels, its level of measurement, and whether it has dates."""
+    """Keep what the file says of a column of numbers: its labels, its level of measurement, and any date format."""
     labels, measure = about.variable_value_labels.get(name, {}), about.variable_measure.get(name)
     if _DATE_FORMAT.fullmatch(about.original_variable_types.get(name) or ""):
         measure = "date"

@@ -67,6 +67,11 @@ def compare(
         A pandas frame with a row for each hypothesis, and one for "none of these" if they leave any room. Its columns
         are ``bayes_factor``, ``log_bayes_factor``, that log's ``standard_error``, and ``probability`` at equal prior
         odds. A warning says where a figure is only a bound.
+
+    Example:
+        >>> result = compare([[1], [0.5, 1]], "a~b > 0", n=50, names=["a", "b"], seed=0)
+        >>> round(float(result.bayes_factor["a~b > 0"]))
+        2
     """
     pandas, texts, rng = require("pandas", extra="plot"), split(hypotheses), generator(seed)
     concentration = read_concentration(concentration)
@@ -82,7 +87,7 @@ def compare(
         rest = _rest(laws, [region for region in regions if region.equalities == whole])
     labels, (logs, errors) = texts + [_REST] * len(rest), np.transpose(rows + rest)
     if extreme := [label for label, value in zip(labels, logs, strict=True) if abs(value) > _MAX_LOG]:
-        warn(f"bayes_factor is only a bound for {extreme}, as a float ends there. See log_bayes_factor")
+        warn(f"bayes_factor is only a bound for {extreme}, as it overflows a float. See log_bayes_factor")
     from ..whole_frame import WholeFrame
 
     columns = {

@@ -101,7 +101,7 @@ def _likelihood(model: Model, copies: int, rng: np.random.Generator) -> Callable
         latents = torch.special.ndtri(uniforms.clamp_(1e-15, 1 - 1e-15)).flatten(1)[has_latent]
         factor = model.factor_at(point)
         if kernels.can_serve():
-            from ..inference.kernels.estimate import row_weights
+            from ..inference.kernels.ghk import row_weights
 
             margins = point[model.sizes.x :]
             weights = torch.from_numpy(row_weights(repeated.data.cells, factor, margins, latents.numpy()))

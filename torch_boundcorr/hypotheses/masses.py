@@ -140,5 +140,5 @@ class Law:
             if value > math.log(_MIN_SHARE / 2):
                 break
         if value == -math.inf:
-            raise ValueError("its orders leave too thin a set to be weighed")
+            raise ValueError("its inequalities leave too thin a set for its mass to be estimated")
         return combined((1, mass), (1, known(value, error)))

@@ -100,7 +100,7 @@ def _parse_all(texts: list[str], source: Labels, places: list[int], groups: _Gro
         found = allowed.require(name)
         place = places[found] if places else source.find("hypotheses", source.label(found))
         if place == groups.place:
-            raise ValueError(f"{name!r} holds the groups, and is no variable")
+            raise ValueError(f"{name!r} holds the groups, so it cannot also be a variable")
         return place
 
     return [parse(text, find_variable, groups.find) for text in texts]

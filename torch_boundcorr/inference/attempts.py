@@ -46,8 +46,7 @@ def _reaches_singular(model: Model) -> bool:
 
 
 def _is_collinear(model: Model) -> bool:
-    """Return whether the data are so collinear that the sequential map, which stays logarithmic, beats the guarded one.
-    """
+    """Return whether the data are so collinear that the sequential map, being logarithmic, beats the guarded one."""
     structure, data = model.structure, model.data
     if structure.known.any() or structure.tied.any() or data.categories or model.rows <= 2 * data.dim:
         return False

@@ -35,7 +35,8 @@ __all__ = ["advise_on_speed", "fit", "generator", "isolated", "read_concentratio
 
 _MAX_STORED = 2**30
 _IF_DIVERGED = (
-    "It reaches matrices that are all but singular. Try fewer variables, looser restrictions, or a larger concentration"
+    "The posterior reaches nearly singular matrices. Try fewer variables, looser restrictions, "
+    "or a larger concentration"
 )
 
 
@@ -92,6 +93,12 @@ def fit(
     Warns:
         UserWarning: If something was left out or guessed, the rows do not fit the model, the data plainly contradict
             a restriction, or the chains cannot be trusted.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> rows = rng.normal(size=(100, 3)) + rng.normal(size=(100, 1))
+        >>> fit(rows, lower=0.0, seed=0).correlations.shape
+        torch.Size([4, 1000, 3, 3])
     """
     draws, chains, rng = read_integer("draws", draws, 1), read_integer("chains", chains, 1), generator(seed)
     concentration = None if concentration is None else read_concentration(concentration)

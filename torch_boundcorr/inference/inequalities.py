@@ -68,7 +68,9 @@ def share_that_keeps(text: str, structure: Structure, free: Array) -> float:
     variables = Variables(structure.dim, structure.names or tuple(map(str, range(structure.dim))))
     relations = parse(first, variables.require, no_group).relations
     if any(relation.is_equality for relation in relations):
-        raise ValueError(f"{text!r} holds an equality, which no draw can keep. bc.compare gives its Bayes factor")
+        raise ValueError(
+            f"{text!r} holds an equality, which no draw can meet exactly. bc.compare gives its Bayes factor"
+        )
     inequalities = tuple((side_of(relation.larger), side_of(relation.smaller)) for relation in relations)
     if are_contradictory(inequalities):
         raise ValueError(f"the hypothesis {text!r} contradicts itself")

@@ -102,8 +102,7 @@ class Model:
         return self.points_near(self.data.correlations[None])[0]
 
     def points_near(self, matrices: Array) -> Array:
-        """Return a point for each of some symmetric matrices, with a matrix near that one and the sample's own margins.
-        """
+        """Return a point near each of some symmetric matrices, with the sample's own margins."""
         structure, data, tensors = self.structure, self.data, self.transform._tensors
         room = np.minimum((structure.upper - structure.lower) / 4, 0.5 / np.sqrt(data.count + 1))
         lower = np.where(structure.lower > -1, structure.lower + room, -1)
@@ -153,7 +152,9 @@ class Model:
 
         metric = whitening.metric
         routines = axis_routines(metric) if isinstance(metric, AxisMetric) else factor_routines(metric)
-        return compiled_density(whitening.origin, routines, self._map_routines, self._terms, self.data.dim, self.sizes.x)
+        return compiled_density(
+            whitening.origin, routines, self._map_routines, self._terms, self.data.dim, self.sizes.x
+        )
 
     @cached_property
     def _map_routines(self) -> Any:
@@ -164,9 +165,9 @@ class Model:
         """Return the terms of `log_density` as compiled routines."""
         from ..kernels.native import Routine
         from .kernels.clusters import cluster_term
+        from .kernels.ghk import ghk_term
         from .kernels.normal import normal_term, pattern_term
         from .kernels.prior import prior_term
-        from .kernels.ghk import ghk_term
 
         data = self.data
         terms: list[tuple[Any, Any]] = [(prior_term, self._prior_constants())]
@@ -247,5 +248,8 @@ class Model:
 
     def row_weights(self, factor: Tensor, point: Parts) -> Tensor:
         """Return the log weight of each row that has ordinal cells."""
-        slopes, cuts = point.slopes.view(self.data.num_slopes, self.data.dim), torch.cat(self.cutpoints(point.raw_cutpoints))
+        slopes, cuts = (
+            point.slopes.view(self.data.num_slopes, self.data.dim),
+            torch.cat(self.cutpoints(point.raw_cutpoints)),
+        )
         return ordinal_likelihood(self.data.cells, factor, point.log_scales, point.means, slopes, cuts, point.latents)

@@ -83,6 +83,15 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
 
     Returns:
         The scores.
+
+    Example:
+        >>> import pyro
+        >>> import torch_boundcorr as bc
+        >>> def model(answers):
+        ...     factor = pyro.sample("L", bc.BoundedLKJCholesky(2, lower=0.0))
+        ...     return bc.observe_ordinal("y", answers, factor, cutpoints=0.0)
+        >>> model(torch.tensor([[0.0, 1.0], [1.0, torch.nan]])).shape
+        torch.Size([2, 2])
     """
     import pyro
     from pyro.poutine.runtime import get_plates

@@ -21,6 +21,12 @@ class Posterior:
     """Draws from `fit`. Each is a float64 tensor whose first two axes are (chain, draw).
 
     It prints as a short table, goes into `summary` and every plot, and can be pickled.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> posterior = bc.fit([[1], [0.6, 1], [0.2, 0.3, 1]], n=200, names=["a", "b", "c"], seed=0)
+        >>> posterior.probability("a~b > a~c") > 0.99
+        True
     """
 
     _record: Record
@@ -83,8 +89,7 @@ class Posterior:
         return share_that_keeps(hypothesis, self.constraint._structure, self._record.free)
 
     def to_arviz(self) -> Any:
-        """Return the free correlations, means, scales, cutpoints and divergences, in the installed ArviZ's container.
-        """
+        """Return the free correlations, means, scales, cutpoints and divergences, in ArviZ's container."""
         record, names = self._record, labels_of(self.constraint)
         draws, dims = {"correlation": record.free}, {"correlation": ["pair"]}
         coords = {"pair": [f"{names[j]}~{names[i]}" for i, j in self.constraint.free_pairs]}

@@ -112,9 +112,11 @@ def _account(record: Record) -> list[str]:
         reasons = [f"{count:,} with {shortened(reason, _NAME_WIDTH)}" for reason, count in account.left_out.items()]
         lines.append(f"Rows left out: {', '.join(reasons)}")
     if account.controls:
-        forms = [f" ({form})" for form in account.control_forms] or [""] * len(account.controls)
-        controls = [shortened(name, _NAME_WIDTH) + form for name, form in zip(account.controls, forms, strict=True)]
-        lines.append(f"Controlled for: {listing(controls, ', ', 30)}")
+        lines.append(f"Controlled for: {names(account.controls)}")
+    if account.control_forms:
+        pairs = zip(account.controls, account.control_forms, strict=True)
+        forms = [f"{shortened(name, _NAME_WIDTH)} ({form})" for name, form in pairs]
+        lines.append(f"Taken out as: {listing(forms, ', ', 30)}")
     if account.within is not None:
         lines.append(f"Within: {names((account.within,))}, of which there are {account.num_clusters:,}")
     if account.has_ranks:

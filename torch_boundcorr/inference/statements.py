@@ -142,7 +142,7 @@ class _Parser:
                 found += [Relation(*pair, sign.text[0] == "=") for pair in pairs]
                 left, sign = right, self.take("comparison")
             if not any(isinstance(side, Correlation) for relation in found[count:] for side in relation):
-                self.fail(start, "this compares no correlation")
+                self.fail(start, "this compares only numbers, and no correlation")
             if is_bracketed:
                 self.expect("')'", ")")
         self.expect("'&' or the end", "end")
@@ -179,7 +179,7 @@ class _Parser:
             correlation = self.joined(token)
         else:
             self.fail_on_word(
-                token, f"{name!r} is no correlation such as a~b, nor a number. Put backticks round an awkward name"
+                token, f"{name!r} is not a correlation such as a~b, nor a number. Put backticks round an awkward name"
             )
         if correlation.first == correlation.second:
             self.fail(token, "a variable's correlation with itself is always 1")

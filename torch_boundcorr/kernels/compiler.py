@@ -64,7 +64,7 @@ def _blas_threads(work: int, threads: int) -> AbstractContextManager[Any]:
 
 
 class _Notice(event.Listener):
-    """Numba reports a compilation only when its cache misses."""
+    """A listener that prints a notice at the first compilation, which Numba reports only when its cache misses."""
 
     shown = False
 
@@ -78,7 +78,7 @@ class _Notice(event.Listener):
 
 
 def entry_point(function: Any, *arguments: Any) -> Any:
-    """The kernel, compiled for arguments like these. Calling it skips Numba's look at their types."""
+    """Return the kernel, compiled for arguments like these. Calling it skips Numba's look at their types."""
     with event.install_listener("numba:compile", _Notice()):
         return function.compile(tuple(map(numba.typeof, arguments)))
 

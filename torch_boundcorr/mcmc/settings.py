@@ -50,7 +50,7 @@ def what_is_not_served(kernel: Any, warmup: int, hook: Any, arguments: Iterable[
         f"warmup_steps={warmup}": warmup < _MIN_WARMUP,
     }
     if found := [name for name, is_asked in unmatched.items() if is_asked]:
-        return f"nutpie has nothing like {' or '.join(found)}. Leave that out"
+        return f"nutpie does not support {' or '.join(found)}. Leave that out"
     if any(isinstance(argument, Tensor) and not argument.is_cpu for argument in arguments):
         return "the data are not on the CPU. Unless they are very large, move them there"
     return None

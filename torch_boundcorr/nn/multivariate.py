@@ -64,6 +64,7 @@ class MultivariateHead(MappedModule):
         (torch.Size([5]), torch.Size([5, 3, 3]))
     """
 
+    constraint: BoundedCorrCholesky
     transform: RadialCorrCholeskyTransform
     target_mean: Tensor
     target_scale: Tensor
@@ -104,7 +105,7 @@ class MultivariateHead(MappedModule):
             if self.degrees is not None:
                 self.degrees.zero_()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Check the state dict's structure first. torch would check it only after copying this module's tensors."""
         if prefix + "_extra_state" in state_dict:
             self.set_extra_state(state_dict[prefix + "_extra_state"])

@@ -193,7 +193,8 @@ def _save_for_pull_back(ctx: Any, inputs: Any, output: Any) -> None:
 
 
 def _compiled_pull_back(ctx: Any, quadratic_grad: Tensor, log_det_grad: Tensor, *_: Tensor) -> tuple[Any, ...]:
-    return *_pull_back(_summed_precision_operator, *ctx.saved_tensors, quadratic_grad, log_det_grad), None
+    arguments = (*ctx.saved_tensors, quadratic_grad, log_det_grad)
+    return *_pull_back(_summed_precision_operator, *arguments), None
 
 
 _least_eigenvector_operator = _operator(

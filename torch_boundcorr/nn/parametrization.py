@@ -63,8 +63,7 @@ def _watch_registrations() -> None:
 
 
 def _on_registration(parent: torch.nn.Module, name: str, child: Any) -> None:
-    """Give the owner of a parametrization its check. torch first puts that in a list, and then gives the list an owner.
-    """
+    """Give the owner of a parametrization its check. torch puts the latter in a list, and then gives that an owner."""
     is_ours = isinstance(child, CorrCholeskyParametrization)
     is_owner = name == "parametrizations" and getattr(_this_thread, "follows_ours", False)
     if is_ours or is_owner:

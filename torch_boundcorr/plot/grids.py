@@ -60,6 +60,10 @@ def structure(constraint: Any, *, ax: Any = None, ranges: bool = False) -> Any:
 
     Args:
         ranges: True to show each entry's `feasible_range` in place of its own bounds.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> axes = bc.plot.structure(bc.bounded_corr_cholesky(3, lower=0.0, fixed={(2, 0): 0.2}))
     """
     constraint = require_constraint(constraint, StructuredConstraint)
     known, ties, dim = constraint._structure.known, constraint.groups.numpy(), constraint.dim
@@ -108,6 +112,11 @@ def heatmap(
 
     Args:
         uncertainty: True to show each sd too: as ± under the mean, or in the upper triangle if cells are small.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> prior = bc.BoundedLKJCholesky(3, lower=0.0)
+        >>> axes = bc.plot.heatmap(prior.sample((200,)), prior)
     """
     matrices, constraint = read_one(draws, constraint, site, chains)
     dim, known = constraint.dim, constraint._structure.known

@@ -37,6 +37,11 @@ def marginals(
     """Draw a histogram of each correlation, with what its bounds rule out shaded. Return the figure.
 
     Each panel has its own scale. Panels that share a # number are tied. Past dim 15, this gives `intervals`.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> prior = bc.BoundedLKJCholesky(3, lower=0.0)
+        >>> figure = bc.plot.marginals(prior.sample((200,)), prior)
     """
     matrices, checked = read_one(draws, constraint, site, chains)
     if checked.dim > _MAX_MARGINALS_DIM:
@@ -92,6 +97,11 @@ def intervals(
     Args:
         prob: The probability inside an interval.
         pairs: The entries to show, by index or name.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> prior = bc.BoundedLKJCholesky(3, lower=0.0)
+        >>> figure = bc.plot.intervals(prior.sample((200,)), prior)
     """
     require_prob(prob)
     return _intervals(*read_one(draws, constraint, site, chains), prob, pairs)

@@ -20,6 +20,13 @@ def init_to_centre(site: dict[str, Any] | None = None, *, fallback: Callable[...
     Args:
         site: Pyro supplies it.
         fallback: The strategy for the other sites. The default is Pyro's ``init_to_uniform``.
+
+    Example:
+        >>> import pyro
+        >>> import torch_boundcorr as bc
+        >>> def model():
+        ...     pyro.sample("L", bc.BoundedLKJCholesky(100, lower=0.0, method="guarded"))
+        >>> kernel = pyro.infer.NUTS(model, init_strategy=bc.init_to_centre, max_plate_nesting=0)
     """
     from pyro.infer.autoguide import init_to_uniform
 

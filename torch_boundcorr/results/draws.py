@@ -108,7 +108,7 @@ def _site_of(fitted: Fitted, constraint: Any, site: str | None) -> tuple[Tensor,
         (site,) = fitted.supports
     if site is not None and site not in samples and fitted.model is not None:
         samples = {**samples, **_deterministic_sites(fitted.model, samples, fitted.num_axes)}
-    if site not in samples:
+    if site is None or site not in samples:
         raise ValueError(f"site must be the name of one of the sites {abridged(list(samples))}, but is {site!r}")
     if constraint is None and site not in fitted.supports:
         raise ValueError(f"the site {site!r} has no prior from this package: pass a constraint as well")

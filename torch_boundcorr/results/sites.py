@@ -44,7 +44,7 @@ def run_at_draws(
 
     def sites_at(values: Mapping[str, Tensor]) -> tuple[list[Any], str | None]:
         trace = poutine.trace(poutine.condition(model, data=dict(values))).get_trace()
-        sites = []
+        sites: list[Any] = []
         for name, site in poutine.util.prune_subsample_sites(trace).nodes.items():
             if site["type"] == "sample" and name not in values:
                 if not site["is_observed"]:
@@ -62,10 +62,17 @@ def run_at_draws(
                 results["likelihood", site["name"]] = scale_and_mask(log_prob, site["scale"], site["mask"])
         return results
 
-    with pyro_turn(), keeping_validation(), pyro.validation_enabled(False), poutine.block(), one_thread():
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            sites, missing = sites_at({name: values[0] for name, values in draws.items()})
-            results = _at_each_draw(evaluate, draws, recorder_type)
+    with (
+        pyro_turn(),
+        keeping_validation(),
+        pyro.validation_enabled(False),
+        poutine.block(),
+        one_thread(),
+        torch.no_grad(),
+        torch.random.fork_rng(devices=[]),
+    ):
+        sites, missing = sites_at({name: values[0] for name, values in draws.items()})
+        results = _at_each_draw(evaluate, draws, recorder_type)
     return SiteDraws(
         deterministic={name: values for (kind, name), values in results.items() if kind == "deterministic"},
         log_likelihoods={name: values for (kind, name), values in results.items() if kind == "likelihood"},

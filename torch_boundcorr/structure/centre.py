@@ -18,7 +18,16 @@ _CONFLICTS_SHOWN = 6
 
 
 class InfeasibleStructureError(ValueError):
-    """No positive-definite correlation matrix meets the bounds, known values and ties."""
+    """No positive-definite correlation matrix meets the bounds, known values and ties.
+
+    Example:
+        >>> import torch_boundcorr as bc
+        >>> try:
+        ...     bc.bounded_corr_cholesky(3, upper=-0.6)
+        ... except bc.InfeasibleStructureError:
+        ...     print("Three variables cannot all be this opposed.")
+        Three variables cannot all be this opposed.
+    """
 
 
 @lru_cache(maxsize=128)

@@ -77,8 +77,7 @@ class Structure:
 
     @cached_property
     def deciding_entries(self) -> tuple[Array, Array]:
-        """The row and column at which each free correlation first stands, when the entries are taken column by column.
-        """
+        """The row and column at which each free correlation first stands, going column by column."""
         columns, rows = np.nonzero(np.triu(self.slot < self.num_free))
         first = np.unique(self.slot[rows, columns], return_index=True)[1]
         return rows[first], columns[first]

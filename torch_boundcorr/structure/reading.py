@@ -88,7 +88,8 @@ def _read_values(reader: EntryReader, argument: str, given: Entries) -> Array:
         return np.full(reader.size, kind.neutral)
     if isinstance(given, bool) or "bool" in str(getattr(given, "dtype", "")):
         raise ValueError(
-            f"{argument} is {given!r}, but a bool is no correlation. If you meant validate_args, pass it by name"
+            f"{argument} is {given!r}, but must be a number from -1 to 1, not a bool. "
+            "If you meant validate_args, pass it by name"
         )
     table = read_table(argument, given, kind, reader)
     is_scalar = isinstance(table, np.ndarray) and table.shape == () and argument != "fixed"

@@ -50,8 +50,7 @@ class Constants:
 
 
 class StructureTensors(Constants):
-    """The tensors that every map needs: the bounds, the centre, and the indices between free correlations and matrices.
-    """
+    """The tensors that every map needs: the bounds, the centre, and the cells of each free correlation."""
 
     def __init__(self, structure: Structure) -> None:
         centre, dim, (rows, columns) = find_centre(structure), structure.dim, structure.first_entries

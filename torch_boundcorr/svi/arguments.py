@@ -53,9 +53,10 @@ class Arguments:
     def _is_input(self, path: Path, tensor: Tensor, is_thorough: bool) -> bool:
         if path not in self._constants:
             self._constants[path] = Snapshot(tensor) if tensor.layout == torch.strided else None
-        elif (first := self._constants[path]) is not None:
-            if first.source is not tensor or first.has_changed(is_thorough):
-                self._constants[path] = None
+            return self._constants[path] is None
+        first = self._constants[path]
+        if first is not None and (first.source is not tensor or first.has_changed(is_thorough)):
+            self._constants[path] = None
         return self._constants[path] is None
 
 

@@ -58,7 +58,7 @@ def say_if_entropic_dominates(recording: Recording, run_graph: Callable[[], Any]
         return False
     notice(
         f"the entropic map takes {share:.0%} of each step. With method='guarded' in the prior, the steps would be up "
-        f"to {1 / (1 - share):.0f} times as fast. A guide that was stored under one map cannot be loaded under the other"
+        f"to {1 / (1 - share):.0f} times as fast. A guide that was stored under one map cannot be loaded under another"
     )
     return True
 

@@ -82,7 +82,8 @@ def by_recording(svi: Any, call: Call, parameters: list[Tensor]) -> tuple[Gradie
 
 def in_memory_order(values: Any, like: Tensor) -> Tensor:
     """Permute the axes so that row-major order is the order in which ``like`` lies in memory."""
-    return values.permute(sorted(range(like.dim()), key=lambda axis: -like.stride(axis)))
+    strides = like.stride()
+    return values.permute(sorted(range(like.dim()), key=lambda axis: -strides[axis]))
 
 
 def _other_generators() -> bytes:

@@ -85,9 +85,9 @@ class Stepper:
             return None
         call = self._arguments.read(args, kwargs)
         variant = self._variants.get((call.signature, private.modes()))
-        compiled = variant and variant.compiled
-        if variant is None or compiled is None or variant.age >= variant.next_check:
+        if variant is None or variant.compiled is None or variant.age >= variant.next_check:
             return None
+        compiled = variant.compiled
         if not compiled.noise.is_all_inputs or not compiled.adam.read(self._svi.optim):
             return None
         count = min(limit, compiled.chunk, variant.next_check - variant.age)

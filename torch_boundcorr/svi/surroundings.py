@@ -9,7 +9,7 @@ import dis
 import operator
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
 from itertools import islice
 from numbers import Number
@@ -35,8 +35,8 @@ class _Reading(NamedTuple):
 class Surroundings:
     """The values that can be reached from some roots. Each root is given by its label and a function to read it."""
 
-    def __init__(self, roots: dict[str, Callable[[], Any]]) -> None:
-        search = _Search(roots)
+    def __init__(self, roots: Mapping[str, Callable[[], Any]]) -> None:
+        search = _Search(dict(roots))
         self._labels = [reading.label for reading in search.readings]
         self._readers = [reading.read for reading in search.readings]
         self._values = [read() for read in self._readers]

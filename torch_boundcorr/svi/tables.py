@@ -43,7 +43,7 @@ class Loop(NamedTuple):
     noise: Array
     noise_places: Array
     shuffles: Array
-    #: Each step's loss, and the sum over steps of the updated parameters, laid out as their gradients are in ``outputs``.
+    #: Each step's loss, and the sum over steps of the parameters, laid out as their gradients are in ``outputs``.
     losses: Array
     sums: Array
     #: How many steps the last call made, as an array of one.

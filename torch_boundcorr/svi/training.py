@@ -28,7 +28,7 @@ _MAX_FALL, _STANDARD_ERRORS = 0.5, 3.0
 
 
 def train(stepper: Stepper, guide: Callable[..., Any], num_steps: int, args: Any, kwargs: Any) -> Tensor:
-    """The last two quarters of the steps are averaged. They are compared, and the last gives the result."""
+    """Make the steps, and end on the average of the last quarter. Warn if that differs from the quarter before."""
     quarter = num_steps // 4
     stepper.forget_what_has_changed(args, kwargs)
     with progress("training", num_steps, forecasts=True) as tick:
@@ -104,12 +104,12 @@ def _movement(draws: GuideDraws, earlier: Averages, later: Averages) -> str | No
 
 
 def _spread(draws: Tensor) -> Tensor:
-    """The mean distance from the median is steadier than the sd, where tails are heavy."""
+    """Return the mean distance from the median, which is steadier than the sd where tails are heavy."""
     return (draws - draws.median(0).values).abs().mean(0)
 
 
 def _fall(draws: GuideDraws, earlier: Array, later: Array) -> str | None:
-    """A point estimate has no sds to measure a move by, so its loss must tell."""
+    """Describe a point estimate's fall in loss, if it is still falling. It has no sds by which to measure a move."""
     if any((values[0] != values[1]).any() for values in draws(2, seed=0).values()):
         return None
     fall = earlier.mean() - later.mean()

@@ -79,8 +79,7 @@ def require_small_grid(where: str, height: int, width: int, limits: Limits) -> N
 
 
 def _require_matrix(where: str, rows: list[Any], count: int) -> None:
-    """Refuse a long table unless it is in layers or in long form, where two columns make distinct pairs of few labels.
-    """
+    """Refuse a long table unless it is in layers or in long form, where two columns pair up a few labels."""
     width = int(np.median([len(row) for row in rows] or 0))
     is_tall, columns = count > _MAX_LINES, list(zip(*([*row[:8], *[""] * 8][:8] for row in rows), strict=True))[:width]
     is_layered = count < 3 * width + 60 and any(

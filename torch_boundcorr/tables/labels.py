@@ -94,8 +94,7 @@ def _is_header(grid: Grid, row: int, kind: Kind, variables: Variables) -> bool:
 
 
 def _lacks_corner(header: list[Any], body: Grid, variables: Variables) -> bool:
-    """Return whether the header stands one column too far left, as when R leaves out the cell above the rows' labels.
-    """
+    """Return whether the header stands one column too far left, as when R omits the cell above the rows' labels."""
     first, side = header[0], _keys(body.cells[:, 0])
     is_variable = first in variables or key(first) in side or ordinal(first) == 1
     is_odd = is_empty(header[-1]) and not is_empty(first) and key(first) not in map(key, header[1:])

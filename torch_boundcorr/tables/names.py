@@ -32,8 +32,7 @@ def names_in(table: Table) -> tuple[str, ...] | None:
 
 
 def read_names(dim: int, names: Any, tables: Mapping[str, Table]) -> tuple[str, ...] | None:
-    """Return the given names, or else the labels that are shared by the tables that name all the variables in an order.
-    """
+    """Return the given names, or else the shared labels of the tables that name all the variables in an order."""
     if names is None:
         ordered = {argument: table for argument, table in tables.items() if getattr(table, "is_ordered", False)}
         found = {argument: shown for argument in ordered if len(shown := names_in(ordered[argument]) or ()) == dim}

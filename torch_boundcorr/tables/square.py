@@ -217,7 +217,9 @@ class _Search:
             lines = [(row_of.get(j), j) for j in columns] + [(i, None) for i in rows if i not in row_of.values()]
             lines = sorted(lines) if len(row_of) == len(columns) < len(rows) else lines
         if is_free and not lines:
-            raise ValueError(f"{argument} is no matrix: no label stands on both sides, and no square has a diagonal")
+            raise ValueError(
+                f"{argument} is not a matrix: no label heads both a row and a column, and it has no diagonal"
+            )
         is_open, spare, has_rivals = self._is_open(lines), [], False
         is_wanted = (is_open or not self.kind.is_measure) and len(lines) < (variables.dim or np.inf)
         for axis, labels in enumerate(self.labels):

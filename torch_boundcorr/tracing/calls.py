@@ -146,5 +146,7 @@ class Calls:
         batch = torch.broadcast_shapes(low.shape[:-1], high.shape[:-1], latents.shape[:-1], root.shape[:-2])
         count, root = batch.numel(), root.reshape(dim, dim)
         by_column = [cells.expand(*batch, dim).reshape(count, dim).T for cells in (low, high, latents)]
-        log_weights, errors = self._apply(ghk_routines(dim, count), count, [tuple(batch), (dim, count)], *by_column, root)
+        log_weights, errors = self._apply(
+            ghk_routines(dim, count), count, [tuple(batch), (dim, count)], *by_column, root
+        )
         return log_weights, (root @ errors).T.reshape(*batch, dim)

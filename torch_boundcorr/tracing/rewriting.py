@@ -74,7 +74,7 @@ class Rewriter(TorchFunctionMode):
         return tensor
 
     def _spread(self, compact: Tensor, shape: Any) -> Tensor:
-        """A copy, as the model may write into it."""
+        """Broadcast a compact result to its full shape, as a copy, because the model may write into it."""
         return compact if compact.shape == shape else self._register(compact.expand(shape).clone(), compact)
 
     # Each rule gives None where it does not apply.
@@ -104,7 +104,7 @@ class Rewriter(TorchFunctionMode):
     def _on_matrices(
         self, function: Any, tensor: Any = None, offset: int = 0, dim1: int = 0, dim2: int = 1, **_: Any
     ) -> Any:
-        """The diagonal stays a view."""
+        """Take the diagonal of broadcast matrices from their compact form. The result stays a view."""
         if self._compact(tensor) is tensor:
             return None
         if {axis % tensor.dim() - tensor.dim() for axis in (dim1, dim2)} != {-2, -1}:
@@ -123,7 +123,7 @@ class Rewriter(TorchFunctionMode):
         return self._register(function(tensor), function(self._compact(tensor)))
 
     def _view(self, function: Any, tensor: Tensor, *arguments: Any, **options: Any) -> Any:
-        """A view that joins each matrix's entries into a vector keeps its compact batch."""
+        """Reshape broadcast matrices. A view that joins each matrix's entries into a vector keeps its compact batch."""
         result = function(tensor, *arguments, **options)
         if self._compact(tensor) is tensor or tensor.dim() < 2 or result.shape[:-1] != tensor.shape[:-2]:
             return result
@@ -134,7 +134,7 @@ class Rewriter(TorchFunctionMode):
         )
 
     def _reduce(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
-        """This serves a reduction over one axis that is counted from the end."""
+        """Reduce a broadcast tensor in its compact form, over one axis that is counted from the end."""
         compact, given = self._compact(tensor), [*arguments, *options.values()]
         if compact is tensor or set(options) - {"dim"} or len(given) != 1 or type(given[0]) is not int or given[0] >= 0:
             return None
@@ -154,7 +154,7 @@ class Rewriter(TorchFunctionMode):
         return self._spread(product.contiguous(), (*batch, left.shape[-2], right.shape[-1]))
 
     def _solve(self, function: Any, triangle: Any = None, right: Any = None, **options: Any) -> Any:
-        """A constant or small triangle is inverted, which leaves a product."""
+        """Solve a triangular system. A constant or small triangle is inverted, which leaves a product."""
         if right is None or "upper" not in options or not options.get("left", True) or options.get("unitriangular"):
             return None
         batch = torch.broadcast_shapes(triangle.shape[:-2], right.shape[:-2])

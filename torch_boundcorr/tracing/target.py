@@ -47,7 +47,7 @@ class Site(NamedTuple):
     support: StructuredConstraint | None
 
     def coordinates(self, vector: Tensor) -> Tensor:
-        """In float64, for a vector or a batch of them."""
+        """Return this site's part of a vector, or of a batch of vectors, in float64."""
         return vector[..., self.place].reshape(vector.shape[:-1] + self.shape)
 
 

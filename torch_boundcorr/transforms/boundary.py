@@ -22,8 +22,7 @@ _MAX_SHARE = 1e-4
 
 
 def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
-    """Return ``value``, with each matrix that is on a bound or singular, to within rounding, moved toward the centre.
-    """
+    """Return ``value``, with each matrix that is on a bound or singular, up to rounding, moved toward the centre."""
     constraint._require_shape(value.shape)
     if not constraint.num_free:
         return value

@@ -91,7 +91,7 @@ def with_careful_method(constraint: StructuredConstraint) -> StructuredConstrain
 
 
 def distance_to_wall(values: Tensor, constraint: StructuredConstraint) -> Tensor:
-    """Return each value's least eigenvalue, in units of that below which a trajectory may hit the guarded map's wall."""
+    """Return each value's least eigenvalue, over the one below which a trajectory may hit the guarded map's wall."""
     least = torch.linalg.eigvalsh(constraint._correlations(values))[..., 0]
     return least / (_NEAR_WALL * centre_eigenvalue(constraint._structure))
 

@@ -15,8 +15,7 @@ import torch_boundcorr as bc
 
 
 @pytest.mark.usefixtures("backend")
-@pytest.mark.parametrize("seed", range(15))
-@pytest.mark.thinned(3)
+@pytest.mark.parametrize("seed", range(effort(5, 15)))
 def test_the_entropic_map_gives_up_only_below_its_floor(seed):
     constraint = bc.bounded_corr_cholesky(**random_structure(seed)[0], method="entropic")
     transform = biject_to(constraint)

@@ -123,7 +123,7 @@ STARTS = {
 
 @pytest.mark.usefixtures("fresh_pyro")
 @pytest.mark.parametrize("arguments", STARTS.values(), ids=STARTS)
-@pytest.mark.thinned(2)
+@pytest.mark.quick_cases("positive", "negative", "banded", "Toeplitz")
 def test_pyros_default_start_is_clear_of_the_shell(arguments, monkeypatch):
     monkeypatch.setattr(Chains, "num_sweeps", 1)  # Pyro keeps only the shape of its draws from the prior
     prior = bc.BoundedLKJCholesky(DIM, **arguments, method="guarded")

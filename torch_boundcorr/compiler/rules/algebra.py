@@ -69,7 +69,9 @@ def _identity_like(matrices: View) -> View:
     return constant(np.eye(matrices.shape[-1])).expand(matrices.shape)
 
 
-def _called(routine: Any, inputs: Sequence[View], shapes: Sequence[Shape], batch: int, num_zeroed: int = 0) -> list[View]:
+def _called(
+    routine: Any, inputs: Sequence[View], shapes: Sequence[Shape], batch: int, num_zeroed: int = 0
+) -> list[View]:
     """Call a routine whose results have these shapes. They lie end to end in one value."""
     *offsets, size = itertools.accumulate(map(math.prod, shapes), initial=0)
     zeroing = filled(row_major(((*offsets, size)[num_zeroed],)), 0)

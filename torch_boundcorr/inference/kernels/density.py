@@ -30,7 +30,12 @@ class _Parts(NamedTuple):
 
 
 def compiled_density(
-    origin: Array, whitening: tuple[Routine, Routine], routines: RoutinePair, terms: list[Routine], dim: int, num_free: int
+    origin: Array,
+    whitening: tuple[Routine, Routine],
+    routines: RoutinePair,
+    terms: list[Routine],
+    dim: int,
+    num_free: int,
 ) -> NativeDensity:
     whiten, whiten_back = whitening
     parts = _Parts(

@@ -25,7 +25,9 @@ __all__ = ["ghk_routines"]
 
 def ghk_routines(dim: int, count: int) -> RoutinePair:
     num_blocks = -(-count // BLOCK)
-    return RoutinePair(Routine(_forward, (dim, num_blocks)), Routine(_backward, (dim, num_blocks)), num_blocks * dim * TAPE_SIZE)
+    return RoutinePair(
+        Routine(_forward, (dim, num_blocks)), Routine(_backward, (dim, num_blocks)), num_blocks * dim * TAPE_SIZE
+    )
 
 
 def _forward(constants: Any, arrays: Any, count: int) -> None:

@@ -129,7 +129,7 @@ def log_normalizer(constraint: Any, concentration: Any = 1.0, *, tolerance: floa
         raise ValueError(f"tolerance must be a positive number, but is {tolerance!r}")
     values = torch.as_tensor(concentration, dtype=torch.float64)
     if values.requires_grad:
-        raise ValueError("concentration requires grad, but none flows through log_normalizer: use normalized=True")
+        raise ValueError("concentration requires grad, but log_normalizer has no gradient: use normalized=True")
     results = [normalizer_of(structure).at(value, float(tolerance)) for value in values.flatten().tolist()]
     if not values.dim():
         return results[0]

@@ -70,7 +70,9 @@ def _among(structure: Structure, variables: Array) -> Structure:
 def _connected(structure: Structure, is_linked: Array) -> list[Array]:
     """Return the sets of variables that these links and the ties join."""
     (i, j), (k, n) = np.nonzero(is_linked), np.nonzero(structure.tied)
-    least = connected_components(structure.dim, np.append(i, k), np.append(j, structure.first_entries[0][structure.slot[k, n]]))
+    least = connected_components(
+        structure.dim, np.append(i, k), np.append(j, structure.first_entries[0][structure.slot[k, n]])
+    )
     return [np.flatnonzero(least == variable) for variable in np.unique(least)]
 
 

@@ -133,8 +133,7 @@ def _box_bend(plan: EntropicPlan, target: Tensor, point: Tensor, direction: Tens
 
 
 def _exp_bend(point: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Return the second derivative of exp at Y along two directions, from the corner of a block matrix's exponential.
-    """
+    """Return the second derivative of exp at Y along two directions, from a block matrix's exponential."""
     # Long directions would force needless squarings on the diagonal blocks.
     first_size, second_size = (
         (matrix * matrix).sum((-2, -1), keepdim=True).sqrt().detach().clamp(min=1.0) for matrix in (first, second)

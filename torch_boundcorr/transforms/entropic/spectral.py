@@ -40,8 +40,7 @@ def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _scale_in_basis(matrix: Tensor, weights: Tensor, vectors: Tensor) -> Tensor:
-    """Return V ((Vᵀ M V) ∘ weights) Vᵀ, which is a matrix function's derivative along M, given its divided differences.
-    """
+    """Return V ((Vᵀ M V) ∘ weights) Vᵀ, a matrix function's derivative along M, given its divided differences."""
     return vectors @ ((vectors.mT @ matrix @ vectors) * weights) @ vectors.mT
 
 
