@@ -16,11 +16,10 @@ import pyro
 from pyro.infer import NUTS
 
 import torch_boundcorr as bc
-from torch_boundcorr.results.diagnostics import diagnostics
 
 from . import stan
 from .models import WORK
-from .timing import set_up
+from .timing import sampling_seconds, set_up
 
 DRAWS = 1000
 # A new process runs this, and prints the seconds to its first draw and its peak memory in MB.
@@ -43,11 +42,11 @@ def in_pyro(kind: Any, name: str, chains: int, seed: int, draws: int = DRAWS, me
     prior, data = bc.BoundedLKJCholesky(work.dim, 2.0, lower=work.lower, method=method), work.load()
     pyro.set_rng_seed(seed)
     start = time.process_time()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), sampling_seconds() as runs:
         warnings.simplefilter("ignore")
         mcmc = kind(NUTS(work.model), draws, num_chains=chains, disable_progbar=True)
         mcmc.run(prior, **data)
-    seconds = time.process_time() - start
+    seconds = sum(runs) or time.process_time() - start  # Pyro's own MCMC has no compile to leave out
     free = bc.free_correlations(mcmc.get_samples(group_by_chain=True)["L"], prior).numpy()
     return stan.Result(free, seconds, 0, sum(len(chain["divergences"]) for chain in mcmc._diagnostics))
 
@@ -69,7 +68,7 @@ def in_stan(name: str, chains: int, seed: int) -> stan.Result:
 def speeds(names: list[str], seeds: int) -> None:
     from . import numpyro_models
 
-    print("| model | `bc.MCMC` | Stan | ratio | NumPyro | ratio | divergences | gap in means, sd | worst chain |")
+    print("| model | `bc.MCMC` | Stan | ratio | NumPyro | ratio | divergences | gap in means, sd | worst seed |")
     print("|---|---|---|---|---|---|---|---|---|")
     for name in names:
         in_pyro(bc.MCMC, name, 1, 0, draws=10)  # fills the caches
@@ -83,7 +82,7 @@ def speeds(names: list[str], seeds: int) -> None:
         ours, stans, numpyros = (statistics.median([run.speed for run in own] or [np.nan]) for own in runs.values())
         own, other = (np.concatenate([run.draws for run in runs[side]]) for side in ("ours", "stan"))
         gap = (abs(own.mean((0, 1)) - other.mean((0, 1))) / other.std((0, 1))).max()
-        by_chain = [diagnostics(chain[None]).effective.min() for chain in own]
+        worst = min(run.speed for run in runs["ours"]) / ours
         divergences = ", ".join(
             f"{np.mean([run.divergences / run.draws[..., 0].size for run in side]):.2%}"
             for side in runs.values()
@@ -91,7 +90,7 @@ def speeds(names: list[str], seeds: int) -> None:
         )
         print(
             f"| {name} | {ours:,.0f} | {stans:,.1f} | {ours / stans:.1f} | {numpyros:,.1f} | {ours / numpyros:.1f} | "
-            f"{divergences} | {gap:.2f} | {min(by_chain) / statistics.median(by_chain):.2f} |",
+            f"{divergences} | {gap:.2f} | {worst:.2f} |",
             flush=True,
         )
 

@@ -7,7 +7,6 @@ R. The eight schools are Rubin's (1981).
 
 import argparse
 import statistics
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -26,10 +25,9 @@ from torch.distributions import biject_to
 import torch_boundcorr as bc
 from examples import demo
 from torch_boundcorr.results.diagnostics import diagnostics
-from torch_boundcorr.tracing import sampling
 
 from .models import WORK, line, process
-from .timing import set_up
+from .timing import sampling_seconds, set_up
 
 
 def pooled(to_factor: Any, school: Tensor, scores: Tensor) -> None:
@@ -95,17 +93,9 @@ class Measured(NamedTuple):
 
 
 def measure(model: Callable[[], None], seed: int, chains: int = 2, draws: int = 1000) -> Measured:
-    seconds, run_nuts = [], sampling.run_nuts
-
-    def timed(*arguments: Any) -> Any:
-        start = time.process_time()
-        result = run_nuts(*arguments)
-        seconds.append(time.process_time() - start)
-        return result
-
     pyro.set_rng_seed(seed)
     mcmc = bc.MCMC(NUTS(model), draws, num_chains=chains, disable_progbar=True)
-    with warnings.catch_warnings(record=True) as caught, mock.patch.object(sampling, "run_nuts", timed):
+    with warnings.catch_warnings(record=True) as caught, sampling_seconds() as seconds:
         warnings.simplefilter("always", UserWarning)
         mcmc.run()
     entries = np.concatenate([own.reshape(chains, draws, -1) for own in mcmc.get_samples(None, True).values()], -1)

@@ -2,9 +2,11 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import pyro
 import pyro.distributions as dist
@@ -79,3 +81,21 @@ def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any]) ->
     own, other = (1e3 * statistics.median(times) for times in zip(*rounds, strict=True))
     ratio = statistics.median(own / other for own, other in rounds)
     print(f"| {label} | {own:.2f} | {other:.2f} | {ratio:.2f} |", flush=True)
+
+
+@contextmanager
+def sampling_seconds() -> Iterator[list[float]]:
+    """List the CPU seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model."""
+    from torch_boundcorr.tracing import sampling
+
+    seconds: list[float] = []
+    run_nuts = sampling.run_nuts
+
+    def timed(*arguments: Any) -> Any:
+        start = time.process_time()
+        result = run_nuts(*arguments)
+        seconds.append(time.process_time() - start)
+        return result
+
+    with mock.patch.object(sampling, "run_nuts", timed):
+        yield seconds
