@@ -16,6 +16,7 @@ from .support.formats import FORMAT, require_known_format
 from .support.internals import is_readable
 from .support.memo import memoise_by_value
 from .support.messages import abridged, entry_name, warn
+from .support.warning_classes import DataWarning
 from .tables.files import snapshot
 
 __all__ = [
@@ -256,7 +257,7 @@ def _read(kind: type[_Kind], method: str, *arguments: Any) -> tuple[_Kind, list[
 def _build(kind: type[_Kind], method: str, dim: int, names: Names, **tables: Any) -> _Kind:
     constraint, warnings = _read(kind, method, dim, *(snapshot(*item) for item in tables.items()), names)
     for message in warnings:
-        warn(message)
+        warn(message, DataWarning)
     return constraint
 
 

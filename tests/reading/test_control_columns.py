@@ -196,3 +196,12 @@ def test_the_printed_posterior_says_how_controls_went_and_how_the_prior_pulls():
     assert f"The prior pulls the means toward zero: they lie about {pull:.2g}," in str(
         pickle.loads(pickle.dumps(posterior))
     )
+
+
+@pytest.mark.parametrize("slip", ["north", "North."])
+def test_a_rare_spelling_of_a_level_is_said(slip):
+    frame = sites()
+    frame["site"] = frame.site.map({1: "North", 2: "South", 3: "AA", 4: "Aa"})
+    assert "taken to differ" not in read(frame, controls="site")[1]
+    frame.loc[0, "site"] = slip
+    assert f"the levels 'North' and '{slip}', which are taken to differ" in read(frame, controls="site")[1]

@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.dtypes import Array
+from ..support.messages import listing, warn
+from ..support.warning_classes import DataWarning
 from ..tables.cells import is_blank, is_empty, tidy
 from ..tables.sources import library_of
 from ..tables.variables import key, ordinal
 from .numerals import as_number, decimal_mark, is_number, plain_numbers
+from .suspicions import likely_slips
 from .words import carried_numbers, guessed_order, is_non_answer, known_order
 
 __all__ = ["MAX_CATEGORIES", "Column", "Kind", "Labelled", "cells_of", "label_of", "read_column", "read_levels"]
@@ -182,7 +185,21 @@ def read_levels(name: str | int, cells: Any, mark: str | None, codes: Sequence[A
     is_coded = _matcher(codes, mark)
     kept = [None if is_coded(cell) else cell for cell in distinct]
     is_level = _is_answer if is_typed_by_hand else lambda cell: not is_empty(cell)
-    return _as_text(name, kept, is_value=is_level).values[places]
+    column = _as_text(name, kept, is_value=is_level)
+    levels = column.values[places]
+    _warn_of_slips(name, column.labels, levels)
+    return levels
+
+
+def _warn_of_slips(name: str | int, labels: dict[float, Any], levels: Array) -> None:
+    values, counts = np.unique(levels[~np.isnan(levels)], return_counts=True)
+    slips = likely_slips({str(labels[value]): count for value, count in zip(values, counts, strict=True)})
+    if slips:
+        pairs = listing([f"{common!r} and {rare!r}" for rare, common in slips.items()], "; ")
+        warn(
+            f"the column {name!r} has the levels {pairs}, which are taken to differ. If they are one, spell them alike",
+            DataWarning,
+        )
 
 
 def _is_of_objects(cells: Any) -> bool:

@@ -1,12 +1,14 @@
 """Notice a column that may not be what it seems: an identifier, a count of the rows, or one with a missing code."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..support.dtypes import Array
+from ..tables.variables import key
 
-__all__ = ["count_up_to", "is_coarse", "is_identifier", "likely_codes", "only_rises"]
+__all__ = ["count_up_to", "is_coarse", "is_identifier", "likely_codes", "likely_slips", "only_rises"]
 
 _ID_WORDS = {"id", "uid", "uuid", "pid", "identifier"}
 # These may also name a measure, so their values must tell the rows apart too.
@@ -109,3 +111,17 @@ def _stand_apart(outer: Array, count: int, rest: Array) -> bool:
     if all(map(_is_like_99, outer)):
         return bool(gap > 2 * spacing and gap > (span / 2 if count > 1 else 0.9 * span))
     return bool(gap > 3 * span and len(rest) >= 5 and (count > 1 or outer[-1] < 0))
+
+
+def likely_slips(sizes: Mapping[str, int]) -> dict[str, str]:
+    """Match each rare label with a far commoner one from which it differs only in case, or by a closing full stop.
+
+    Labels of similar frequency, such as the genotypes AA and Aa, are meant to differ.
+    """
+    commonest: dict[str, str] = {}
+    slips = {}
+    for label in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        common = commonest.setdefault(key(label).removesuffix("."), label)
+        if 10 * sizes[label] < sizes[common]:
+            slips[label] = common
+    return slips

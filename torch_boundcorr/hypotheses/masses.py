@@ -24,6 +24,7 @@ from ..results.diagnostics import diagnostics
 from ..structure import Structure
 from ..support.dtypes import Array
 from ..support.messages import warn
+from ..support.warning_classes import ChainWarning
 from .evidence import log_evidence
 from .regions import Region
 
@@ -101,7 +102,8 @@ class Law:
         if run.chains.diverging.mean() > 0.002 or (diagnostics(free).r_hat > 1.05).any():
             warn(
                 "some chains behind these Bayes factors diverged or disagree, so their errors may be larger than is "
-                "stated. Try fewer variables, or a larger concentration"
+                "stated. Try fewer variables, or a larger concentration",
+                ChainWarning,
             )
         return Drawn(free, {cache(lambda: log_evidence(run, self.rng)): 1})
 

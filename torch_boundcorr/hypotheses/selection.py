@@ -14,12 +14,14 @@ from ..data.reading import open_data, read_cases
 from ..data.records import Labels, Records
 from ..data.refusals import Refusal
 from ..data.request import MIN_ROWS, Request
+from ..data.suspicions import likely_slips
 from ..inference.statements import Correlation, Hypothesis, parse
 from ..structure import Structure, read_structure
 from ..support.dtypes import Array
 from ..support.messages import warn
+from ..support.warning_classes import DataWarning
 from ..tables.cells import is_empty
-from ..tables.variables import Variables, key
+from ..tables.variables import Variables
 
 __all__ = ["Selection", "select"]
 
@@ -55,12 +57,12 @@ class _Groups:
 
     def members(self, group: int) -> Array:
         label = self.labels[group]
-        for other in self.labels:
-            # Labels such as AA and Aa differ. A rare one is more likely a slip.
-            if key(other) == key(label) and 10 * self._sizes[other] < self._sizes[label]:
+        for rare, common in likely_slips(self._sizes).items():
+            if common == label:
                 warn(
-                    f"by= has the labels {label!r} and {other!r}, which are taken to differ. If the "
-                    f"{self._sizes[other]} rows of the second belong to the first, spell them alike"
+                    f"by= has the labels {label!r} and {rare!r}, which are taken to differ. If the "
+                    f"{self._sizes[rare]} rows of the second belong to the first, spell them alike",
+                    DataWarning,
                 )
         return self._row_labels == label
 

@@ -12,6 +12,7 @@ from ..constraints import BoundedCorrCholesky
 from ..structure import read_structure
 from ..support.formats import FORMAT, require_known_format
 from ..support.messages import warn
+from ..support.warning_classes import ModelWarning
 from ..transforms import MAPS
 from ..transforms.choices import METHODS
 
@@ -37,7 +38,8 @@ class MappedModule(torch.nn.Module):
             # Following the constraint would change what stored weights mean.
             warn(
                 f"this constraint has method={self.constraint.method!r}, but a network uses the radial map unless it "
-                f"is given a method of its own. Pass it one of {tuple(_MAPS)}"
+                f"is given a method of its own. Pass it one of {tuple(_MAPS)}",
+                ModelWarning,
             )
 
     def extra_repr(self) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..constraints import StructuredConstraint, require_constraint, structured_part
 from ..support.dtypes import Array, tolerance
 from ..support.messages import abridged, warn
+from ..support.warning_classes import DataWarning
 
 __all__ = ["Fitted", "labels_of", "read_draws", "read_one", "supports_of"]
 
@@ -75,7 +76,8 @@ def read_draws(
         warn(
             f"the draws have shape {tuple(draws.shape)}, which is read as {len(draws)} chains of {draws.shape[1]} "
             "draws. If the first axis counts draws and the second is a plate, as from Predictive, pass chains=False. "
-            "If they are chains, pass chains=True"
+            "If they are chains, pass chains=True",
+            DataWarning,
         )
     plate = [size for size in draws.shape[count:-2] if size > 1]
     draws = draws.reshape(*draws.shape[:count], *plate, *draws.shape[-2:])

@@ -20,6 +20,7 @@ from ..support.internals import is_readable
 from ..support.memo import memoise
 from ..support.messages import warn
 from ..support.stand_ins import replaceable
+from ..support.warning_classes import ModelWarning
 from .boundary import off_the_boundary
 from .pair_cache import PairCache
 
@@ -116,7 +117,10 @@ class StructuredTransform(Transform):
         if y.is_cpu and is_readable(y):
             outside = y[~inside & y.isfinite().all(-1).all(-1)]
             if len(outside):
-                warn(f"the inverse is NaN for a value outside the constraint: {self.codomain._violation(outside)}")
+                warn(
+                    f"the inverse is NaN for a value outside the constraint: {self.codomain._violation(outside)}",
+                    ModelWarning,
+                )
         return torch.where(inside[..., None], x, torch.nan)
 
 

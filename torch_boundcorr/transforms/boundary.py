@@ -8,6 +8,7 @@ from ..structure import centre_eigenvalue, pull_inside
 from ..support.dtypes import REPAIR_FLOOR, narrowed, result_dtype, tolerance, widened
 from ..support.internals import is_readable
 from ..support.messages import pair_name, warn
+from ..support.warning_classes import ModelWarning
 
 __all__ = ["off_the_boundary"]
 
@@ -54,7 +55,8 @@ def off_the_boundary(value: Tensor, constraint: StructuredConstraint) -> Tensor:
             f"{''.join(causes) or 'it is all but singular'}. "
             "It was moved a little inside, by at most 0.001 in each correlation, and will be slow to leave. For a "
             "better start, use the centre: torch.distributions.transform_to(constraint)(torch.zeros("
-            f"{constraint.num_free}))"
+            f"{constraint.num_free}))",
+            ModelWarning,
         )
     free = free.clamp(tensors.lower, tensors.upper)
     share = (_MAX_MOVE / (free - centre).abs().amax(-1)).clamp(max=0.1)[..., None, None]

@@ -12,6 +12,7 @@ from ...support.fast_path import with_fast_path
 from ...support.internals import outside_graphs
 from ...support.memo import memoise
 from ...support.messages import warn
+from ...support.warning_classes import SpeedWarning
 from ..base import CorrCholeskyMap
 from .implicit import solve_correlations
 from .plan import EntropicPlan
@@ -30,7 +31,8 @@ def _advise(structure: Structure) -> None:
     """Warn that the entropic map is slow at this size. The call is memoised, so each structure warns once."""
     warn(
         f'method="auto" picked the entropic map, whose log-det is slow with {structure.num_free} free correlations. '
-        'Pass method="guarded", which is about as fast as having no bounds, or method="entropic" to keep this map'
+        'Pass method="guarded", which is about as fast as having no bounds, or method="entropic" to keep this map',
+        SpeedWarning,
     )
 
 
