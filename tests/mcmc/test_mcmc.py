@@ -66,7 +66,8 @@ def test_a_compiled_model_in_float32_and_its_second_run():
     assert isinstance(mcmc, pyro.infer.MCMC) and mcmc.get_samples()["L"].dtype == torch.float32
     assert list(mcmc.diagnostics()) == ["L", "divergences", "acceptance rate"]
     assert bc.summary(mcmc, "L").index[0] == ("b", "a") and bc.plot.heatmap(mcmc).texts
-    assert arviz.from_pyro(mcmc, log_likelihood=False).posterior["L"].shape == (4, 1000, 2, 2)
+    if hasattr(arviz, "from_pyro"):  # ArviZ 1 has dropped it
+        assert arviz.from_pyro(mcmc, log_likelihood=False).posterior["L"].shape == (4, 1000, 2, 2)
     assert Predictive(pair, mcmc.get_samples(5))(rows)["y"].shape == (5, 20, 2)
 
     rows[:, 1] *= -1  # the same tensor has new values

@@ -128,7 +128,7 @@ def test_data_far_from_the_start_are_reached_before_the_metric_is_chosen():
 
 def test_a_funnel_gets_smaller_steps_and_keeps_its_map(runs):
     def funnel():
-        pyro.sample("L", bc.BoundedLKJCholesky(3, 30.0, lower=0.0))
+        pyro.sample("L", bc.BoundedLKJCholesky(3, 4.0, lower=0.0))
         scale = pyro.sample("scale", dist.LogNormal(0.0, 3.0))
         pyro.sample("effects", dist.Normal(0.0, scale).expand([4]).to_event(1))
 
@@ -246,7 +246,8 @@ def test_to_arviz_has_all_that_loo_needs(monkeypatch):
     np.testing.assert_allclose(data.posterior["L_correlation"].sel(L_pair="a~b"), draws["L"][..., 1, 0])
     np.testing.assert_array_equal(data.observed_data["y"], rows)
     assert {"diverging", "energy", "lp", "n_steps", "step_size"} <= set(data.sample_stats)
-    assert 0 < arviz.loo(data).p_loo < 6
+    loo = arviz.loo(data)
+    assert 0 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 6  # ArviZ 1 has renamed it
 
     # ArviZ 1 takes all the groups in one dict.
     monkeypatch.setitem(
@@ -264,3 +265,18 @@ def test_to_arviz_says_what_an_enumerated_site_hides():
     mcmc = pickle.loads(pickle.dumps(run(mixture)))
     with pytest.warns(bc.ModelWarning, match="'coin' has no draws"):
         assert "log_likelihood" not in mcmc.to_arviz()
+
+
+@pytest.mark.parametrize("engine", ["nutpie", "Pyro"])
+def test_a_divergent_trajectory_ends_beyond_the_cliff(engine, monkeypatch):
+    from torch_boundcorr import sampler
+
+    def normal_with_cliff(point):
+        return -(point @ point) / 2 - 1e5 * (point[0] > 1), -point
+
+    if engine == "Pyro":
+        monkeypatch.setattr("torch_boundcorr.sampler.by_nutpie.core", lambda: None)
+    settings = sampler.Settings(draws=60, warmup=20, seed=0, kept=np.arange(2))
+    chains = sampler.run_nuts(normal_with_cliff, [np.array([-0.5, 2.0])], settings)
+    ends = chains.divergence_ends[0, : chains.diverging.sum()]
+    assert len(ends) and (ends[:, 0] > 1).all() and (chains.points[..., 0] <= 1).all()

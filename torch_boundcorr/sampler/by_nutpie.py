@@ -20,7 +20,7 @@ import numpy as np
 from .. import kernels
 from ..support.dtypes import Array
 from ..support.threads import usable_cores
-from .chains import DENSITY_IN_C, OUTSIDE, Chains, Density, Log, NativeDensity, Settings
+from .chains import DENSITY_IN_C, OUTSIDE, Chains, Density, Log, NativeDensity, Settings, latest_points
 from .moving import Frame
 
 __all__ = ["core", "run_chains"]
@@ -117,6 +117,7 @@ class _Chain:
         def column(name: str) -> Array:
             return np.array(statistics.column(name).to_pylist()[self.settings.warmup :])
 
+        ends = statistics.column("divergence_end").to_pylist()[self.settings.warmup :]
         return Chains(
             points=self.log.points,
             diverging=column("diverging"),
@@ -124,6 +125,7 @@ class _Chain:
             moved=column("index_in_trajectory") != 0,
             whole_draws=self.log.whole_draws,
             rejected=self.log.rejected,
+            divergence_ends=latest_points([end for end in ends if end is not None], len(self.start)),
             log_densities=column("logp"),
             energies=column("energy"),
             acceptances=column("mean_tree_accept"),
@@ -189,6 +191,7 @@ class _Chain:
             "num_draws": settings.draws,
             "target_accept": settings.acceptance,
             "maxdepth": settings.depth,
+            "store_divergences": True,
         }
         if settings.step_size is not None:
             values["initial_step"] = settings.step_size

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..support.dtypes import Array
 from ..support.threads import pyro_turn
-from .chains import Chains, Density, Log, Settings
+from .chains import Chains, Density, Log, Settings, latest_points
 from .moving import Frame
 
 __all__ = ["run_chains"]
@@ -47,11 +47,10 @@ def _run_chain(
     density = partial(log.evaluate, density)
     if isinstance(start, Frame):
         density, start = partial(start.density_at, density), np.zeros(len(start.origin))
-    num_calls = 0
+    trajectory: list[Tensor] = []
 
     def potential(point: dict[str, Tensor]) -> Tensor:
-        nonlocal num_calls
-        num_calls += 1
+        trajectory.append(point["u"].detach())
         return _Potential.apply(density, point["u"])
 
     kernel = NUTS(
@@ -66,11 +65,15 @@ def _run_chain(
     kernel.initial_params = point = {"u": torch.from_numpy(start)}
     kernel.setup(settings.warmup)
     leapfrogs, moved = [], []
-    for _ in range(settings.warmup + settings.draws):
-        before, num_calls = point["u"], 0
+    ends: list[Array] = []
+    for transition in range(settings.warmup + settings.draws):
+        before = point["u"]
+        trajectory.clear()
         point = kernel.sample(point)
         log.keep(point["u"].numpy(force=True))
-        leapfrogs.append(num_calls)
+        leapfrogs.append(len(trajectory))
+        if transition >= settings.warmup and len(kernel.diagnostics()["divergences"]) > len(ends):
+            ends.append(trajectory[-1].numpy())
         moved.append(not torch.equal(before, point["u"]))
         tick()
     diverging = np.isin(np.arange(settings.draws), kernel.diagnostics()["divergences"])
@@ -82,6 +85,7 @@ def _run_chain(
         moved=np.array(moved[settings.warmup :]),
         whole_draws=log.whole_draws,
         rejected=log.rejected,
+        divergence_ends=latest_points(ends, len(start)),
         log_densities=unknown,
         energies=unknown,
         acceptances=unknown,

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,17 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["DENSITY_IN_C", "NEEDS_PYTHON", "OUTSIDE", "Chains", "Density", "Log", "NativeDensity", "Settings"]
+__all__ = [
+    "DENSITY_IN_C",
+    "NEEDS_PYTHON",
+    "OUTSIDE",
+    "Chains",
+    "Density",
+    "Log",
+    "NativeDensity",
+    "Settings",
+    "latest_points",
+]
 
 #: A density takes a point to its log density, which may be −inf, and the gradient.
 Density = Callable[[Array], tuple[float, Array]]
@@ -22,7 +32,7 @@ OUTSIDE = 1
 #: The status of a point that a compiled density passes on to its ``in_python``.
 NEEDS_PYTHON = 2
 _WHOLE_DRAWS = 6
-_REJECTED_POINTS = 16
+_LATEST_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -91,7 +101,7 @@ class Log(NamedTuple):
             points=np.empty((settings.draws, len(settings.kept))),
             spacing=spacing,
             whole_draws=np.empty((math.ceil(settings.draws / spacing), size)),
-            rejected=np.full((_REJECTED_POINTS, size), np.nan),
+            rejected=np.full((_LATEST_POINTS, size), np.nan),
             num_rejected=np.zeros(1, np.int64),
         )
 
@@ -133,8 +143,18 @@ class Chains(NamedTuple):
     whole_draws: Array
     #: The latest points after the warm-up that had no density, padded with rows of NaN.
     rejected: Array
+    #: The points at which the latest divergent trajectories broke off, padded with rows of NaN.
+    divergence_ends: Array
     #: The sampler's other statistics of each draw. Pyro's NUTS reports only the step size, and has NaN for the others.
     log_densities: Array
     energies: Array
     acceptances: Array
     step_sizes: Array
+
+
+def latest_points(points: Sequence[Any], size: int) -> Array:
+    """Return the last few points as an array whose shape is the same for each chain, padded with rows of NaN."""
+    latest = np.full((_LATEST_POINTS, size), np.nan)
+    for row, point in zip(latest, reversed(points), strict=False):
+        row[:] = point
+    return latest

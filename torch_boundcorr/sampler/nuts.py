@@ -44,8 +44,9 @@ def run_nuts(
 
 def _in_points(chains: Chains, frames: Sequence[Frame], kept: Array) -> Chains:
     """Take the draws from each chain's own coordinates to those of the density."""
-    for frame, points, whole_draws in zip(frames, chains.points, chains.whole_draws, strict=True):
+    for chain, frame in enumerate(frames):
         metric = frame.metric._replace(scale=frame.metric.scale[kept], axes=frame.metric.axes[:, kept])
-        points[:] = Frame(frame.origin[kept], metric).point_at(points)
-        whole_draws[:] = frame.point_at(whole_draws)
+        chains.points[chain] = Frame(frame.origin[kept], metric).point_at(chains.points[chain])
+        chains.whole_draws[chain] = frame.point_at(chains.whole_draws[chain])
+        chains.divergence_ends[chain] = frame.point_at(chains.divergence_ends[chain])
     return chains

@@ -1,6 +1,5 @@
 """Sample a model, and sample it again more carefully if transitions diverged."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,9 +18,8 @@ __all__ = ["Run", "sample_with_retries"]
 _SMALL_STEPS = 0.95
 # Chains that go on from their own draws need only to adapt.
 _WARMUP_OF_RETRY = 400
-# The guarded map is blamed if more divergent draws are among this share of the draws, those nearest its wall, than
-# chance would put there, by this many standard errors.
-_NEAREST, _EVIDENCE = 0.1, 3.0
+# The guarded map is blamed if this share of the divergent trajectories end nearer to its wall than nearly all draws do.
+_SHARE_AT_WALL, _NEAREST_DRAWS = 0.25, 0.002
 
 
 class Run(NamedTuple):
@@ -63,17 +61,21 @@ def sample_with_retries(
 
 
 def _diverges_at_wall(run: Run) -> bool:
-    """Say whether the divergent draws of a site whose map could be changed lie at that map's wall."""
-    diverging = run.chains.diverging.ravel()
-    if not diverging.any():
+    """Say whether divergent trajectories break off at the wall of a map that could be changed."""
+    ends = torch.from_numpy(run.chains.divergence_ends).flatten(0, 1)
+    ends = ends[ends.isfinite().all(1)]
+    if not len(ends):
         return False
+    is_at_wall = np.zeros(len(ends), bool)
     for site in run.target.sites:
-        if site.support is None or with_careful_method(site.support) == site.constraint:
-            continue
-        values = site.transform(run.coordinates(site).flatten(0, 1))
-        distances = distance_to_wall(values, site.support).reshape(len(values), -1).amin(1).numpy()
-        is_near = distances <= np.quantile(distances, _NEAREST)
-        standard_error = math.sqrt(_NEAREST * (1 - _NEAREST) / diverging.sum())
-        if distances.min() < 1 and is_near[diverging].mean() > _NEAREST + _EVIDENCE * standard_error:
-            return True
-    return False
+        if site.support is not None and with_careful_method(site.support) != site.constraint:
+            nearest = np.quantile(_distances(site, run.coordinates(site).flatten(0, 1)), _NEAREST_DRAWS)
+            is_at_wall |= _distances(site, site.coordinates(ends)) < min(nearest, 1.0)
+    return bool(is_at_wall.mean() >= _SHARE_AT_WALL)
+
+
+def _distances(site: Site, coordinates: Tensor) -> Array:
+    """Return, for each point, the least distance to the wall of any of the site's matrices."""
+    assert site.support is not None
+    distances = distance_to_wall(site.transform(coordinates), site.support)
+    return distances.reshape(len(coordinates), -1).amin(1).numpy()
