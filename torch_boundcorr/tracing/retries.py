@@ -20,6 +20,8 @@ _SMALL_STEPS = 0.95
 _WARMUP_OF_RETRY = 400
 # The guarded map is blamed if this share of the divergent trajectories end nearer to its wall than nearly all draws do.
 _SHARE_AT_WALL, _NEAREST_DRAWS = 0.25, 0.002
+# Fewer divergences than this are too little evidence for a run that takes many times as long.
+_MIN_DIVERGENCES = 3
 
 
 class Run(NamedTuple):
@@ -64,7 +66,7 @@ def _diverges_at_wall(run: Run) -> bool:
     """Say whether divergent trajectories break off at the wall of a map that could be changed."""
     ends = torch.from_numpy(run.chains.divergence_ends).flatten(0, 1)
     ends = ends[ends.isfinite().all(1)]
-    if not len(ends):
+    if len(ends) < _MIN_DIVERGENCES:
         return False
     is_at_wall = np.zeros(len(ends), bool)
     for site in run.target.sites:
