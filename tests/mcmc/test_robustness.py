@@ -276,7 +276,7 @@ def test_a_divergent_trajectory_ends_beyond_the_cliff(engine, monkeypatch):
 
     if engine == "Pyro":
         monkeypatch.setattr("torch_boundcorr.sampler.by_nutpie.core", lambda: None)
-    settings = sampler.Settings(draws=60, warmup=0, seed=0, kept=np.arange(2), step_size=0.3, adapts_step_size=False)
+    settings = sampler.Settings(draws=60, warmup=5, seed=0, kept=np.arange(2), step_size=0.3, adapts_step_size=False)
     chains = sampler.run_nuts(normal_with_cliff, [np.array([-0.5, 2.0])], settings)
     ends = chains.divergence_ends[0, : chains.diverging.sum()]
     assert len(ends) and (ends[:, 0] > 1).all() and (chains.points[..., 0] <= 1).all()
