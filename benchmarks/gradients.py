@@ -1,4 +1,4 @@
-"""The microseconds of a compiled gradient, beside those of release 0.4.0.
+"""The microseconds of a compiled gradient, and on request those of release 0.4.0.
 
 The release runs in another process, from a checkout whose folder ``--release`` names. It needs a C++ compiler.
 """
@@ -60,7 +60,10 @@ def measure() -> dict[str, float]:
     return results
 
 
-def main(release: Path) -> None:
+def main(release: Path | None) -> None:
+    if release is None:
+        print("\n".join(f"{name}: {own:,.1f} µs" for name, own in measure().items()))
+        return
     output = subprocess.run([sys.executable, "-c", IN_RELEASE, str(release)], stdout=subprocess.PIPE, check=True).stdout
     old, new = json.loads(output), measure()
     print("| model | gradient, µs | 0.4.0's, µs | ratio |\n|---|---|---|---|")
@@ -71,5 +74,5 @@ def main(release: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, required=True)
+    parser.add_argument("--release", type=Path)
     main(parser.parse_args().release)

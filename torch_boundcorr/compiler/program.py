@@ -22,7 +22,7 @@ from .views import View, row_major
 
 __all__ = ["MAX_OPERATIONS", "Program", "TooLargeError", "Workspace"]
 
-#: A graph with more operations than this is not compiled. At the limit, compiling takes about a minute and 2 GB.
+#: A graph with more operations than this is not compiled. At the limit, compiling would take two minutes.
 MAX_OPERATIONS = 300_000
 _CACHE_LINE = 64
 # These are in vectorised additions, of which a processor does about ten in a nanosecond.
