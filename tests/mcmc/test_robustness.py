@@ -65,15 +65,32 @@ def test_it_starts_where_the_gradient_is_zero(options):
     assert_mean(by_chain(run(standard, **options), "x") ** 2, 1.0)
 
 
-@pytest.mark.filterwarnings("ignore:Found partially observed")
-def test_a_masked_observation_has_a_latent_with_no_gradient():
+@pytest.mark.filterwarnings("error::torch_boundcorr.ChainWarning")
+@pytest.mark.parametrize(("law", "inverse"), [(dist.Normal, torch.clone), (dist.LogNormal, torch.log)])
+def test_the_entries_that_a_masked_observation_leaves_unused_do_not_drift(law, inverse):
+    values = law(0.0, 1.0).icdf(torch.full((3,), scipy.stats.norm.cdf(1)))
+
     def model():
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
         with pyro.plate("rows", 3):
-            pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.ones(3), obs_mask=torch.tensor([True, True, False]))
+            pyro.sample("y", law(mean, 1.0), obs=values, obs_mask=torch.tensor([True, True, False]))
 
-    mcmc = run(model, kernel={"max_tree_depth": 5})
+    mcmc = run(model, draws=1000)
     assert_mean(by_chain(mcmc, "mean"), 2 / 3)
+    assert_mean((inverse(by_chain(mcmc, "y_unobserved")[..., 2:]) - 2 / 3) ** 2, 1 + 1 / 3)
+
+
+def test_large_counts_in_float32_stay_compiled():
+    """Pyro's own density loses digits here, as the log gamma terms cancel."""
+    torch.set_default_dtype(torch.float32)
+
+    def model():
+        strength = pyro.sample("strength", dist.Normal(0.0, 1.0)).exp()
+        pyro.sample("y", dist.BetaBinomial(strength, 1.0, 5000), obs=torch.tensor(1500.0))
+
+    grid = np.linspace(-6, 6, 1000)
+    weights = scipy.stats.norm.pdf(grid) * scipy.stats.betabinom.pmf(1500, 5000, np.exp(grid), 1)
+    assert_mean(by_chain(run(model), "strength"), np.average(grid, weights=weights))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -139,14 +156,28 @@ def test_a_funnel_gets_smaller_steps_and_keeps_its_map(runs):
     assert runs == ["sampling"]
 
 
-@pytest.mark.parametrize("kind", [NUTS, HMC])
-def test_a_support_that_depends_on_a_latent_is_said(kind):
+@pytest.mark.parametrize(
+    ("kind", "upper_of"),
+    [(NUTS, torch.clone), (HMC, torch.clone), (NUTS, lambda s: 1.0 + (s > 9.9)), (NUTS, torch.Tensor.item)],
+    ids=["NUTS", "HMC", "seldom", "as a number"],
+)
+def test_a_support_that_depends_on_a_latent_is_said(kind, upper_of):
     def model():
-        pyro.sample("x", dist.Uniform(0.0, pyro.sample("s", dist.Uniform(1.0, 10.0))))
+        pyro.sample("x", dist.Uniform(0.0, upper_of(pyro.sample("s", dist.Uniform(1.0, 10.0)))))
 
     with warnings.catch_warnings(), pytest.warns(bc.ModelWarning, match="support of the site 'x' depends on a latent"):
         warnings.simplefilter("ignore", bc.SpeedWarning)
         bc.MCMC(kind(model), 3, disable_progbar=True).run()
+
+
+@pytest.mark.filterwarnings("error::torch_boundcorr.ModelWarning")
+def test_a_fixed_support_beside_latent_parameters_is_not_said():
+    def model():
+        shape = pyro.sample("shape", dist.Gamma(9.0, 3.0))
+        pyro.sample("x", dist.Pareto(2.0, shape))
+        pyro.sample("u", dist.Uniform(torch.zeros_like(shape), 2.0))
+
+    assert_mean(by_chain(run(model), "u"), 1.0)
 
 
 def test_saved_sites_keep_their_own_draws_on_pyros_route():
@@ -184,6 +215,12 @@ def test_the_kernel_holds_the_results_and_can_be_used_again(full_mass):
             "initial_params, as the site 'x'",
         ),
         ({"save_params": ["z"]}, "save_params names 'z'"),
+        ({"save_params": "xL"}, "save_params must be a list .* but is 'xL'"),
+        ({"initial_params": {"x": [0.0, 0.0]}}, r"initial_params\['x'\] must be a tensor"),
+        ({"initial_params": {"x": torch.zeros(())}, "num_chains": 2}, r"initial_params\['x'\] has the shape \(\)"),
+        ({"kernel": {"full_mass": [("x", "z")]}}, "full_mass names 'z'"),
+        ({"kernel": {"target_accept_prob": 95}}, "target_accept_prob must be .* but is 95"),
+        ({"kernel": {"step_size": -1.0}}, "step_size must be .* but is -1.0"),
         ({"draws": 0}, "num_samples must be .* but is 0"),
         ({"num_chains": 0}, "num_chains must be"),
     ],

@@ -51,12 +51,35 @@ def by_assert(x):
     return x
 
 
+def by_legacy_constructor(x):
+    return 3 * torch.Tensor([x > 20]).sum()
+
+
+def by_shared_memory(x):
+    array = np.zeros(2)
+    torch.from_numpy(array)[0] = x > 20
+    return torch.tensor(array.sum())
+
+
+def by_inference_mode(x):
+    with torch.inference_mode():
+        step = (x > 20).double()
+    return step.clone()
+
+
+def by_cuts(x):
+    return TABLE[0].tensor_split(1 + (x[None] > 20))[0].sum()
+
+
 @pytest.mark.parametrize(
     "log_factor",
-    [by_list_of_indices, lambda x: 3 * torch.Tensor([x > 20]).sum(), by_data, by_swallowed_branch, by_assert],
-    ids=["list of indices", "legacy constructor", "data", "swallowed branch", "assert"],
+    [
+        *(by_list_of_indices, by_legacy_constructor, by_data, by_swallowed_branch, by_assert),
+        *(by_shared_memory, by_inference_mode, by_cuts),
+    ],
 )
-def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor):
+def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor, monkeypatch):
+    monkeypatch.setattr("torch_boundcorr.tracing.routes._SPREADS", [1.0])
     target = target_of(with_factor(log_factor))
     route = next(routes(target, np.zeros(1)))
     for x in (-3.0, 25.0, 35.0):
@@ -64,6 +87,12 @@ def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor):
         assert route.density(np.array([x]))[0] == pytest.approx(expected.item())
     assert isinstance(route.density, NativeDensity) or log_factor is not by_assert
     assert all("test_faults.py:" in obstacle for obstacle in route.obstacles)
+
+
+def test_a_read_that_the_recorder_cannot_see_is_caught_far_from_the_start():
+    target = target_of(with_factor(lambda x: torch.tensor(3.0 * ("True" in str(x > 12)))))
+    (obstacle,) = next(routes(target, np.zeros(1))).obstacles
+    assert "differs from Pyro's own" in obstacle
 
 
 def test_a_bayesian_network_compiles_with_validation_on():

@@ -1,7 +1,8 @@
 """A recorded function: a list of torch operations on buffers. This file also runs such a list in torch."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -118,6 +119,30 @@ class Graph:
                 kept.append(operation)
         self.operations = kept[::-1]
         return needed
+
+    def in_float64(self) -> "Graph":
+        """Return a copy that works in float64 throughout, as compiled code does."""
+
+        def wide_dtype(dtype: torch.dtype) -> torch.dtype:
+            return torch.float64 if dtype.is_floating_point else dtype
+
+        @cache
+        def wide_buffer(buffer: Buffer) -> Buffer:
+            dtype = wide_dtype(buffer.dtype)
+            return replace(buffer, dtype=dtype, data=None if buffer.data is None else buffer.data.to(dtype))
+
+        def widened(nested: Any) -> Any:
+            nested = each(Place, lambda place: replace(place, buffer=wide_buffer(place.buffer)), nested)
+            return each(torch.dtype, wide_dtype, nested)
+
+        return replace(
+            self,
+            inputs=[wide_buffer(buffer) for buffer in self.inputs],
+            operations=[Operation(*widened(operation)) for operation in self.operations],
+            outputs=widened(self.outputs),
+            guards=widened(self.guards),
+            failures=widened(self.failures),
+        )
 
 
 class Outcome(NamedTuple):

@@ -37,6 +37,8 @@ class LeakWatch(TorchFunctionMode):
     def _leaves_torch(self, name: str, arguments: Any, options: dict[str, Any]) -> bool:
         if name in _EXPORTING:
             return bool(self._recorder.is_live(arguments[0]))
+        if name == "tensor_split":  # it reads the positions of the cuts straight from memory
+            return bool(self._recorder.is_live([arguments[1:], options.get("tensor_indices_or_sections")]))
         if name in _CONSTRUCTING:
             candidates = [*arguments, *options.values()]
         elif name in ("__getitem__", "__setitem__"):

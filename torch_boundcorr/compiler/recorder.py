@@ -102,6 +102,8 @@ class Recorder(DispatchMode):
         is_live = bool(live) and function.overloadpacket not in _READING_SHAPE
         if torch.Tag.nondeterministic_seeded in function.tags:
             return self._draw(function, arguments, options, is_live)
+        if is_live and torch.is_inference_mode_enabled():  # in that mode, an operation that copies may pass for a view
+            self.refuse(f"it uses {self.noun} under torch.inference_mode, in place of torch.no_grad,")
         if not is_live or function.is_view or torch.Tag.inplace_view in function.tags:
             return function(*arguments, **options)
         if function is _aten._linalg_check_errors.default:
@@ -211,7 +213,9 @@ class Recorder(DispatchMode):
     def _prepare_to_write(self, tensor: Tensor) -> None:
         """A constant storage becomes live as a whole, because its other views will see the change."""
         buffer = self._buffers.get(tensor.untyped_storage())
-        if buffer is None:
+        if buffer is None and not tensor.untyped_storage().resizable():  # NumPy could read the values unseen
+            self.refuse(f"it writes {self.noun} into memory that NumPy shares, in place of a clone,")
+        elif buffer is None:
             before = self._constant_place(storage_values(tensor))
             after = Place.whole(self._new_buffer(tensor))
             self.graph.operations.append(Operation(_aten.clone.default, [before], {}, [after], []))

@@ -21,9 +21,18 @@ from ..tracing.sampling import Sampler, warn_of_obstacles
 from ..tracing.supports import warn_of_moving_supports
 from ..tracing.target import Problem, Site, Target
 from ..transforms.choices import with_quick_method
-from .arguments import require_saved_sites, require_starts
+from .arguments import require_known_sites, require_starts, require_tensors_by_chain
 from .export import to_arviz
-from .settings import as_given, can_read, leave_results, may_shorten_steps, problem_of, settings_of, what_is_not_served
+from .settings import (
+    as_given,
+    can_read,
+    leave_results,
+    may_shorten_steps,
+    problem_of,
+    settings_of,
+    sites_in_dense_blocks,
+    what_is_not_served,
+)
 
 __all__ = ["MCMC"]
 
@@ -71,6 +80,9 @@ class MCMC(pyro.infer.MCMC):
         read_integer("num_samples", num_samples, least=1)
         read_integer("warmup_steps", warmup_steps or 0, least=0)
         read_integer("num_chains", num_chains, least=1)
+        require_tensors_by_chain(initial_params or {}, num_chains)
+        if isinstance(save_params, str):
+            raise ValueError(f"save_params must be a list of sites' names, but is {save_params!r}")
         #: These are the arguments for Pyro's own MCMC, if it must serve.
         self._arguments: dict[str, Any] = {
             "initial_params": initial_params,
@@ -86,8 +98,6 @@ class MCMC(pyro.infer.MCMC):
         with as_given(kernel):
             super().__init__(kernel, num_samples, warmup_steps, num_chains=1, **self._arguments)
         self.num_chains = num_chains
-        if initial_params and num_chains > 1:
-            self._validate_initial_params(initial_params)
         self._has_said: set[str] = set()
 
     def run(self, *args: Any, **kwargs: Any) -> None:
@@ -164,7 +174,8 @@ class MCMC(pyro.infer.MCMC):
         # Coordinates that the user gives or reads are those of Pyro's own maps.
         has_coordinates = problem.starts is not None or self._arguments["transforms"] is not None
         target = Target(problem, None if has_coordinates else with_quick_method)
-        require_saved_sites(getattr(self.kernel, "save_params", []), target.sites)
+        require_known_sites("save_params", getattr(self.kernel, "save_params", []), target.sites)
+        require_known_sites("full_mass", sites_in_dense_blocks(self.kernel), target.sites)
         require_starts(problem.starts or [], target.sites)
         warn_of_moving_supports(problem)
         return target

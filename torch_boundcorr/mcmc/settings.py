@@ -1,5 +1,6 @@
 """Read a Pyro kernel's settings, and leave it the results of a run. All its private names that we use are here."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,7 @@ __all__ = [
     "may_shorten_steps",
     "problem_of",
     "settings_of",
+    "sites_in_dense_blocks",
     "what_is_not_served",
 ]
 
@@ -70,8 +72,12 @@ def problem_of(kernel: Any, arguments: Any, options: Any, starts: list[dict[str,
 
 
 def settings_of(kernel: Any, draws: int, warmup: int, kept: np.ndarray) -> Settings:
-    """The seed comes from torch's generator, so that ``pyro.set_rng_seed`` repeats a run."""
+    """Read the sampler's settings. The seed comes from torch's generator, so ``pyro.set_rng_seed`` repeats a run."""
     adapter = kernel._adapter
+    if not 0 < adapter.target_accept_prob <= 1:
+        raise ValueError(f"target_accept_prob must be above 0 and at most 1, but is {adapter.target_accept_prob}")
+    if not 0 < adapter.step_size < math.inf:
+        raise ValueError(f"step_size must be positive and finite, but is {adapter.step_size}")
     is_default_step = adapter.adapt_step_size and adapter.step_size == 1
     return Settings(
         draws=draws,
@@ -84,6 +90,12 @@ def settings_of(kernel: Any, draws: int, warmup: int, kept: np.ndarray) -> Setti
         adapts_step_size=adapter.adapt_step_size,
         has_low_rank=bool(adapter.dense_mass),
     )
+
+
+def sites_in_dense_blocks(kernel: Any) -> list[str]:
+    """Return the sites that ``full_mass`` names, if it is a list of blocks."""
+    full_mass = kernel._adapter.dense_mass
+    return [] if isinstance(full_mass, bool) else [name for block in full_mass for name in block]
 
 
 def may_shorten_steps(kernel: Any) -> bool:

@@ -88,7 +88,7 @@ def written_by(operation: Any, arguments: Any, options: dict[str, Any]) -> list[
     """Return the arguments that one of torch's operations changes in place."""
     if not operation._schema.is_mutable:
         return []
-    written: list[Tensor] = []
+    written: list[Tensor | None] = []
     for position, parameter in enumerate(operation._schema.arguments):
         if parameter.alias_info is not None and parameter.alias_info.is_write:
             given = arguments[position] if position < len(arguments) else options.get(parameter.name)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,10 @@ class GraphDensity:
             if value.isfinite() and gradient.isfinite().all():
                 return value.item(), gradient.numpy()
         return -math.inf, np.zeros(len(point))
+
+    @cached_property
+    def in_float64(self) -> "GraphDensity":
+        return GraphDensity(self.graph.in_float64(), self.exact)
 
     def by_pyro(self, point: Array, guard: int) -> tuple[float, Array]:
         self.broken_guards[self.graph.guard_lines[guard]] += 1

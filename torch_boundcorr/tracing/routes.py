@@ -22,13 +22,13 @@ __all__ = ["KEEP_IN_TORCH", "Route", "checks_at", "routes"]
 
 KEEP_IN_TORCH = "Keep latents in torch, and branch by torch.where"
 # A graph is checked this far from the start, as the draws from a wrong density cannot show where it is wrong.
-_SPREADS = (0.5, 2.0, 6.0)
+_SPREADS = (0.5, 2.0, 6.0, 30.0)
 # A point that Pyro puts this far below the draws is one that the chains would have turned back from anyway.
 _NEGLIGIBLE = 50.0
 
 
 class Check(NamedTuple):
-    """Pyro's own log density and gradient at a point."""
+    """A log density and its gradient at a point, which a faster route must reproduce."""
 
     point: Array
     value: float
@@ -52,40 +52,54 @@ def _checks_around(target: Target, start: Array) -> list[Check]:
     return [check for check in checks if check.value > -math.inf]
 
 
+def _matches(density: Density, reference: Density, check: Check, epsilon: float) -> bool:
+    """Say whether a density gives the result of a check that ``reference`` made, to within rounding."""
+    point, expected, expected_slope = check
+    value, slope = density(point)
+    if -math.inf in (value, expected):
+        return value == expected or max(value, expected) < -1 / epsilon  # one may overflow before the other
+    gap, slope_gap = abs(value - expected), abs(slope - expected_slope).max()
+    allowed = max(30 * epsilon, 1e-9) * (1 + abs(expected))
+    slope_allowed = max(30 * epsilon**0.5, 1e-5) * (1 + abs(expected_slope).max())
+    if gap <= allowed and slope_gap <= slope_allowed:
+        return True
+    # Large terms may cancel. The jitter of the reference over a tiny move shows how many digits it has.
+    for move in np.random.default_rng(0).standard_normal((4, len(point))) * 8 * epsilon * (1 + abs(point)):
+        moved, moved_slope = reference(point + move)
+        allowed = max(allowed, 10 * abs(moved - expected - move @ expected_slope))
+        slope_allowed = max(slope_allowed, 10 * abs(moved_slope - expected_slope).max())
+    return bool(gap <= allowed and slope_gap <= slope_allowed)
+
+
 @dataclass
 class Route:
     density: Density
-    #: The rounding error of the model's narrowest dtype. It is 0 for Pyro's own density, which needs no check.
-    epsilon: float = 0.0
+    #: The recorded graph that the density runs, in torch or compiled. It is None for Pyro's own density.
+    recorded: GraphDensity | None = None
     #: What kept the model from a faster route, in sentences.
     obstacles: list[str] = field(default_factory=list)
-    #: How many points Pyro has worked out, because they broke the guard at each of these lines.
-    broken_guards: Counter[str] = field(default_factory=Counter)
 
     @property
-    def is_pyros_own(self) -> bool:
-        return not self.epsilon
+    def broken_guards(self) -> Counter[str]:
+        """How many points Pyro has worked out, because they broke the guard at each of these lines."""
+        return Counter() if self.recorded is None else self.recorded.broken_guards
 
-    def agrees(self, target: Target, checks: Sequence[Check]) -> bool:
+    def agrees(self, checks: Sequence[Check]) -> bool:
         """Say whether this route has Pyro's density and gradient, to within rounding."""
-        return all(self._agrees_at(target, check) for check in checks)
+        return all(self._agrees_at(check) for check in checks)
 
-    def _agrees_at(self, target: Target, check: Check) -> bool:
-        point, expected, expected_slope = check
-        value, slope = self.density(point)
-        if -math.inf in (value, expected):
-            return value == expected or max(value, expected) < -1 / self.epsilon  # one may overflow first
-        gap, slope_gap = abs(value - expected), abs(slope - expected_slope).max()
-        allowed = max(30 * self.epsilon, 1e-9) * (1 + abs(expected))
-        slope_allowed = max(30 * self.epsilon**0.5, 1e-5) * (1 + abs(expected_slope).max())
-        if gap <= allowed and slope_gap <= slope_allowed:
+    def _agrees_at(self, check: Check) -> bool:
+        recorded = self.recorded
+        if recorded is None:
             return True
-        # Large terms may cancel. How Pyro's own results jitter over a tiny move shows how many digits they have.
-        for move in np.random.default_rng(0).standard_normal((4, len(point))) * 8 * self.epsilon * (1 + abs(point)):
-            moved, moved_slope = target.pyro_density(point + move)
-            allowed = max(allowed, 10 * abs(moved - expected - move @ expected_slope))
-            slope_allowed = max(slope_allowed, 10 * abs(moved_slope - expected_slope).max())
-        return bool(gap <= allowed and slope_gap <= slope_allowed)
+        epsilon = recorded.graph.epsilon
+        if _matches(self.density, recorded.exact, check, epsilon):
+            return True
+        if self.density is recorded or not _matches(recorded, recorded.exact, check, epsilon):
+            return False
+        # The graph is right, but Pyro's float32 may lose digits that compiled code keeps.
+        wide = recorded.in_float64
+        return _matches(self.density, wide, Check(check.point, *wide(check.point)), epsilon)
 
     def rejects_only_what_pyro_rejects(self, target: Target, rejected: Array, draws: Sequence[Array]) -> bool:
         """Run Pyro at the points where this route gave no density. That also lets the model warn, or raise an error."""
@@ -105,18 +119,18 @@ def routes(target: Target, start: Array, is_quiet: bool = False) -> Iterator[Rou
             density = GraphDensity(graph, target.pyro_density)
             # A point that the graph rejects is checked only if the chains meet it, and so matters.
             far = [check for check in _checks_around(target, start) if density(check.point)[0] > -math.inf]
-            uncompiled = Route(density, graph.epsilon, broken_guards=density.broken_guards)
+            uncompiled = Route(density, density)
             compiled = _compiled(uncompiled, tick)
     if graph is None:
         yield Route(target.pyro_density, obstacles=[f"The model runs in Python, as {cause}. {KEEP_IN_TORCH}"])
         return
     if compiled is not None:
-        # Far out, Pyro may lose digits in float32 that compiled code keeps. There the graph in torch may stand for it.
-        differing = [check for check in far if not compiled.agrees(target, [check])]
-        if compiled.agrees(target, near) and uncompiled.agrees(target, differing):
+        # Far out, a matrix may be too ill-conditioned for two algorithms to agree. There only the graph must be right.
+        differing = [check for check in far if not compiled.agrees([check])]
+        if compiled.agrees(near) and uncompiled.agrees(differing):
             yield compiled
         uncompiled.obstacles.append("The model runs uncompiled, as its compiled density differs from Pyro's own")
-    if uncompiled.agrees(target, near + far):
+    if uncompiled.agrees(near + far):
         yield uncompiled
     obstacle = (
         "The model runs in Python, as its traced density differs from Pyro's own. Keep latents in torch, and let the "
@@ -139,5 +153,5 @@ def _compiled(uncompiled: Route, tick: object) -> Route | None:
     except Exception as error:
         uncompiled.obstacles.append(f"The model runs uncompiled, as the compiler failed ({error!r})")
     else:
-        return Route(density, uncompiled.epsilon, broken_guards=uncompiled.broken_guards)
+        return Route(density, uncompiled.recorded)
     return None

@@ -41,7 +41,7 @@ class Sampler:
                 raise
             num_transitions = len(starts) * (settings.warmup + settings.draws)
             self._report_guards(route, num_points=num_transitions * chains.leapfrogs.mean())
-            if route.is_pyros_own or self._holds(route, chains):
+            if route.recorded is None or self._holds(route, chains):
                 return chains
             self._route = next(self._routes)
 
@@ -49,7 +49,7 @@ class Sampler:
         draws = list(chains.whole_draws.reshape(-1, self.target.size))
         checks = checks_at(self.target, draws[:: -(-len(draws) // _CHECKED_DRAWS)])
         rejected = chains.rejected.reshape(-1, self.target.size)
-        return route.agrees(self.target, checks) and route.rejects_only_what_pyro_rejects(self.target, rejected, draws)
+        return route.agrees(checks) and route.rejects_only_what_pyro_rejects(self.target, rejected, draws)
 
     def _report_guards(self, route: Route, num_points: float) -> None:
         if route.broken_guards.total() > _FEW_BROKEN_GUARDS * num_points:

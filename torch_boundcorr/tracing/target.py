@@ -135,6 +135,8 @@ class Target:
         #: Pyro's own potential, in the coordinates of those transforms.
         self.pyro_potential = self._potential = problem.potential
         self.is_on_cpu = True
+        #: The coordinates that ``obs_mask`` leaves without a density. They get a normal one, so that they cannot drift.
+        self._unused = np.zeros(0, np.int64)
         if problem.model is None:
             coordinates = (problem.starts or [{}])[0]
             self.sites = _sites_of(coordinates, {}, {}, {})
@@ -151,6 +153,7 @@ class Target:
         values = latent_values(trace)
         coordinates = {name: value.new_empty(maps[name].inverse_shape(value.shape)) for name, value in values.items()}
         self.sites = _sites_of(coordinates, maps, constraints, supports)
+        self._unused = np.flatnonzero(np.concatenate([[], *(_is_unused(site, trace) for site in self.sites)]))
         self._potential = self.pyro_potential
         if constraints:
             self._potential = problem.initialize({name: transform.inv for name, transform in maps.items()}).potential
@@ -176,7 +179,9 @@ class Target:
         slope = -self._flat(grads)
         if not (potential.isfinite() and np.isfinite(slope).all()):
             return -math.inf, np.zeros(len(point))
-        return -potential.item(), slope
+        unused = point[self._unused]
+        slope[self._unused] -= unused
+        return -potential.item() - unused @ unused / 2, slope
 
     def _flat(self, coordinates: Mapping[str, Tensor]) -> Array:
         return torch.cat([coordinates[site.name].detach().double().reshape(-1) for site in self.sites]).numpy()
@@ -198,6 +203,8 @@ class Target:
                     found = in_one_pass and in_one_pass(site.transform, x)
                     inputs[site.name], log_det = found or _value_and_log_det(site.transform, x)
                     total = total + log_det.sum()
+            if len(self._unused):
+                total = total - vector[self._unused].square().sum() / 2
             return total - potential(inputs)
 
         return log_density
@@ -253,6 +260,21 @@ class Target:
                 if not grad.isfinite().all():
                     return f"the gradient with respect to the site {name!r} is not finite"
         return "the log density is not finite"
+
+
+def _is_unused(site: Site, trace: Any) -> Array:
+    """Mark the coordinates of a site that nothing depends on, because ``obs_mask`` puts observations in their place.
+
+    Pyro splits such a site ``y`` into ``y_observed``, which has the mask, and ``y_unobserved``, which has all entries.
+    """
+    name = site.name.removesuffix("_unobserved")
+    observed = trace.nodes.get(f"{name}_observed")
+    is_split = name != site.name and name in trace.nodes and trace.nodes[name]["infer"].get("_deterministic")
+    if not is_split or observed is None or not isinstance(observed["mask"], Tensor):
+        return np.zeros(site.shape.numel(), bool)
+    batch = trace.nodes[site.name]["fn"].batch_shape
+    num_uses = (~observed["mask"]).expand(torch.broadcast_shapes(observed["mask"].shape, batch)).sum_to_size(batch)
+    return np.repeat(num_uses.flatten().cpu().numpy() == 0, site.shape.numel() // max(batch.numel(), 1))
 
 
 def _value_and_log_det(transform: Transform, x: Tensor) -> tuple[Tensor, Tensor]:
