@@ -1,7 +1,10 @@
 """A step of `bc.SVI` gives Pyro's loss, parameters and optimiser state on the same noise, whatever changes."""
 
+import collections
 import copy
+import dataclasses
 import inspect
+import os
 from functools import partial
 
 import numpy as np
@@ -225,12 +228,75 @@ def test_it_compiles_again_once_the_annealing_has_ended():
     assert any(variant.age > 10 for variant in svi._stepper._variants.values())
 
 
-def test_a_change_that_cannot_be_watched_is_caught_by_the_checks():
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    beta: float = 1.0
+
+
+def hooked(layer):
+    layer.register_forward_hook(lambda _, __, output: output / 2)
+
+
+#: Each makes a holder, reads the factor from it, and changes it.
+HOLDERS = {
+    "a long list": (lambda: [1.0] * 200, lambda own: own[150], lambda own: own.__setitem__(150, 0.5)),
+    "a deque": (lambda: collections.deque([1.0], 1), lambda own: own[0], lambda own: own.append(0.5)),
+    "a set": (set, lambda own: 1 + ("on" in own), lambda own: own.add("on")),
+    "slots": (Slotted, lambda own: own.beta, lambda own: setattr(own, "beta", 0.5)),
+    "getattr": (Slotted, lambda own: getattr(own, "beta", 0), lambda own: setattr(own, "beta", 0.5)),
+    "a hook": (torch.nn.Identity, lambda own: own(torch.ones(())), hooked),
+    "a condition": (
+        lambda: poutine.condition(lambda: pyro.sample("beta", dist.Exponential(1.0)), {"beta": torch.ones(())}),
+        lambda own: own(),
+        lambda own: own.args[0].data.update(beta=torch.tensor(0.5)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_a_change_in_what_the_model_holds_takes_effect_at_once(name):
+    make_holder, read, change = HOLDERS[name]
+    holder = None
+
     def make():
-        factors = iter(np.linspace(1, 2, 100).tolist())
+        nonlocal holder
+        holder = make_holder()
+        return annealed(lambda: read(holder))()
+
+    assert_as_pyro(make, lambda _: [], between=lambda step, _: step == 8 and change(holder), num_steps=18)
+
+
+def test_an_iterator_is_never_skipped():
+    def make():
+        factors = iter([1.0] * 8 + [0.5] * 8)
         return annealed(lambda: next(factors))()
 
-    assert_as_pyro(make, lambda _: [], warning="differs from Pyro's own")
+    assert_as_pyro(make, lambda _: [], warning="the iterator factors keeps changing")
+
+
+def test_a_change_that_cannot_be_watched_is_caught_by_the_checks(monkeypatch):
+    make = annealed(lambda: float(os.environ["BETA"]))
+    set_at_each_step = lambda step, _: monkeypatch.setenv("BETA", str(1 + step))  # noqa: E731
+    assert_as_pyro(make, lambda _: [], between=set_at_each_step, warning="differs from Pyro's own")
+
+    set_once = lambda step, _: monkeypatch.setenv("BETA", str(1 + (step > 12)))  # noqa: E731
+    (said,) = run(bc.SVI, make, lambda _: [], between=set_once, num_steps=20)[3]
+    assert "may have used old values, but no more than the last 7" in said
+
+    svi = run(bc.SVI, make, lambda _: [], num_steps=12)[4]
+    monkeypatch.setenv("BETA", "3")
+    with pytest.warns(bc.GuideWarning, match="old values"):
+        svi.train(1)
+
+
+def test_a_late_edit_of_a_large_array_is_said():
+    rows = rows_of(40_000)
+
+    def edit(step, _):
+        rows.numpy()[-1] += step == 8
+
+    (said,) = run(bc.SVI, auto_normal, lambda _: [rows], between=edit, num_steps=14)[3]
+    assert "an array of shape (40000, 3) was edited" in said and "up to 4 steps late" in said
 
 
 def with_factor(log_factor):

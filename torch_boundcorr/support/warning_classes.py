@@ -24,7 +24,7 @@ class DataWarning(UserWarning):
 
 
 class GuideWarning(UserWarning):
-    """A variational guide has not settled, or differs from the posterior.
+    """A variational guide has not settled, differs from the posterior, or may have been trained on old values.
 
     Example:
         >>> import warnings

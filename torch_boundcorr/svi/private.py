@@ -11,7 +11,16 @@ from torch import Tensor
 
 from ..support.internals import can_record
 
-__all__ = ["all_rows", "are_available", "clip_arguments", "has_hooks", "is_in_handler", "modes", "stored_parameters"]
+__all__ = [
+    "all_rows",
+    "are_available",
+    "clip_arguments",
+    "has_hooks",
+    "is_in_handler",
+    "modes",
+    "module_registries",
+    "stored_parameters",
+]
 
 
 def are_available() -> bool:
@@ -35,6 +44,13 @@ def stored_parameters() -> dict[str, Tensor]:
 
 def has_hooks(parameter: Tensor) -> bool:
     return bool(parameter._backward_hooks)
+
+
+def module_registries(module: torch.nn.Module) -> list[dict[Any, Any]]:
+    """Return the dicts in which a module keeps its submodules, tensors, priors and hooks."""
+    names = ["_modules", "_buffers", "_parameters", "_pyro_samples"]
+    names += ["_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"]
+    return [vars(module)[name] for name in names if name in vars(module)]
 
 
 def clip_arguments(optim: Any, parameter: Tensor) -> dict[str, Any]:

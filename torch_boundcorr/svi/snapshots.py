@@ -1,5 +1,6 @@
 """Notice when a tensor or an array is edited in place."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ..support.internals import version_of
+from ..support.messages import warn
+from ..support.warning_classes import GuideWarning
 
 __all__ = ["Snapshot"]
 
 # Each check compares this many bytes, and the next check goes on from there.
-_WINDOW = 2**16
+_WINDOW = 2**18
 
 
 class Snapshot:
@@ -30,17 +33,30 @@ class Snapshot:
     def _stamp_now(self) -> Any:
         source = self.source
         if isinstance(source, Tensor):
-            return (0 if source.is_inference() else version_of(source)), source.data_ptr(), source.shape
+            version = 0 if source.is_inference() else version_of(source)
+            return version, source.data_ptr(), source.shape, source.requires_grad
         return source.shape
 
     def has_changed(self, is_thorough: bool = False) -> bool:
         if self._stamp_now() != self._stamp:
             return True
         if is_thorough or len(self._saved) <= _WINDOW:
-            return self._bytes.tobytes() != self._saved
-        window = slice(self._start, self._start + _WINDOW)
-        self._start = window.stop if window.stop < len(self._saved) else 0
-        return self._bytes[window].tobytes() != self._saved[window]
+            return self._differs(0, len(self._saved))
+        start, stop = self._start, self._start + _WINDOW
+        self._start = stop if stop < len(self._saved) else 0
+        if not self._differs(start, stop):
+            return False
+        warn(
+            f"some steps may have used old values: an array of shape {tuple(self.source.shape)} was edited through "
+            f"NumPy or .data, which in so large an array is noticed up to {math.ceil(len(self._saved) / _WINDOW)} "
+            "steps late. Edit it as a tensor, with torch's own operations",
+            GuideWarning,
+        )
+        return True
+
+    def _differs(self, start: int, stop: int) -> bool:
+        """Compare a range of the bytes. ``startswith`` does that without a copy."""
+        return not self._saved.startswith(self._bytes[start:stop].data, start)
 
 
 def _bytes_of(source: Any) -> Any:

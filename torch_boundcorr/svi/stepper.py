@@ -13,7 +13,7 @@ from .. import kernels
 from ..support.dtypes import Array
 from ..support.extras import INSTALL_FAST
 from ..support.messages import warn
-from ..support.warning_classes import SpeedWarning
+from ..support.warning_classes import GuideWarning, SpeedWarning
 from ..tracing.recording import cause_of
 from . import private
 from .arguments import Arguments, Call
@@ -71,10 +71,12 @@ class Stepper:
         return loss
 
     def forget_what_has_changed(self, args: Any, kwargs: Any) -> None:
-        """Compare all the bytes of the constants, where each step compares only some."""
+        """Compare all the bytes of the constants, where each step compares only some, and check the next step."""
         if self._may_compile():
             self._arguments.read(args, kwargs, is_thorough=True)
             self._variants = {key: own for key, own in self._variants.items() if not own.change(is_thorough=True)}
+            for variant in self._variants.values():
+                variant.next_check = variant.age
 
     def steps_in_bulk(self, args: Any, kwargs: Any, limit: int) -> tuple[Array, dict[Any, Any]] | None:
         """Make up to ``limit`` steps in compiled code, or return None if the next must be made by `step`.
@@ -179,11 +181,7 @@ class Stepper:
         torch.set_rng_state(state)
         found = by_pyro(self._svi, call.args, call.kwargs)
         if is_comparable and not compiled.agrees(found, state):
-            self._give_up(
-                "the compiled step differs from Pyro's own, so the model reads something that changes, and the steps "
-                f"since the last check may have used its old value. There were {variant.age - variant.last_check} of "
-                "them. Pass what changes as a tensor argument"
-            )
+            self._give_up_on_mismatch(num_unchecked=variant.age - variant.last_check)
         elif is_comparable and not self._has_timed_maps:
             self._has_timed_maps = True
             with torch.random.fork_rng(devices=[]):
@@ -222,12 +220,30 @@ class Stepper:
             return type(found.loss)(map(torch_item, found.loss))
         return torch_item(found.loss)
 
+    def _give_up_on_mismatch(self, num_unchecked: int) -> None:
+        reason = (
+            "the compiled step differs from Pyro's own, so the model reads something that changes. Pass what changes "
+            "as a tensor argument"
+        )
+        if not num_unchecked:
+            self._give_up(reason)
+            return
+        self._stop_compiling()
+        warn(
+            f"some steps may have used old values, but no more than the last {num_unchecked}. From now on the steps "
+            f"are Pyro's own, as {reason}",
+            GuideWarning,
+        )
+
     def _give_up(self, reason: str) -> None:
+        self._stop_compiling()
+        self._has_warned = False  # this reason outdates any earlier one
+        self._say(reason)
+
+    def _stop_compiling(self) -> None:
         self._has_given_up = True
         self._variants.clear()
         self._arguments = Arguments()
-        self._has_warned = False  # this outdates any earlier warning
-        self._say(reason)
 
     def _say(self, reason: str) -> None:
         if not self._has_warned:
