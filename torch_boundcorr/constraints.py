@@ -31,7 +31,7 @@ __all__ = [
 ]
 
 _Kind = TypeVar("_Kind", bound="StructuredConstraint")
-# `transforms.registry` gives each its maps.
+# `transforms.registry` registers the maps of each constraint.
 _METHODS = ("auto", "sequential", "entropic", "guarded", "radial")
 
 

@@ -24,7 +24,7 @@ _ROUTINE = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), INT64.as_pointer
 
 
 class Load(NamedTuple):
-    """Read an operand. ``places`` is the position of an earlier term that says how much further on to read."""
+    """A term that reads an operand. ``places`` is the position of an earlier term that says how much further on."""
 
     operand: int
     places: int | None
@@ -36,7 +36,7 @@ class Literal(NamedTuple):
 
 
 class Term(NamedTuple):
-    """Apply a formula to the earlier terms at these positions."""
+    """A term that applies a formula to the earlier terms at these positions."""
 
     formula: Formula
     arguments: tuple[int, ...]

@@ -127,7 +127,7 @@ def _times_log(x: Number, y: Number, log_y: Number) -> Number:
 def _lgamma(x: Number) -> Number:
     """Return log Γ(x) by SciPy, mended at subnormal numbers.
 
-    C's writes to a global that the chains would contend for.
+    C's own ``lgamma`` writes to a global variable, for which the chains' threads would contend.
     """
     is_subnormal = abs(x) < _LEAST_NORMAL
     value = _gammaln(is_subnormal.choose(x * 2.0**64, x)) + is_subnormal.choose(64 * math.log(2), 0)
@@ -160,7 +160,7 @@ _LOGIC: dict[str, Formula] = {
     "xor": lambda x, y: (x != 0) != (y != 0),
     "not": lambda x: x == 0,
 }
-#: These give 1 or 0. The bitwise ones serve only for booleans.
+#: These formulas give 1 or 0. The bitwise ones serve only for booleans.
 PREDICATES: dict[str, Formula] = {
     **COMPARISONS,
     **{f"{kind}_{name}": formula for kind in ("logical", "bitwise") for name, formula in _LOGIC.items()},

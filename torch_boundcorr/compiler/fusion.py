@@ -38,7 +38,10 @@ def reachable(roots: Iterable[Value]) -> list[Value]:
 
 
 class Fusion:
-    """A map is computed inside its reader's loop, unless that would repeat costly work or strides cannot say how."""
+    """The choice of which values are stored, and which are computed inside the loops that read them.
+
+    A map is fused into its reader, unless that would repeat costly work or strides cannot describe its operands.
+    """
 
     def __init__(self, roots: list[Value]) -> None:
         values = reachable(roots)

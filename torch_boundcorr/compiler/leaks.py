@@ -7,11 +7,11 @@ from torch.overrides import TorchFunctionMode
 
 __all__ = ["LeakWatch"]
 
-# These hand a tensor's values or its memory to other code.
+# These methods hand a tensor's values or its memory to other code.
 _EXPORTING = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__reduce_ex__", "apply_", "map_", "map2_"}
-# torch's constructors call these on each entry of a list, with the dispatcher switched off.
+# torch's constructors call these methods on each entry of a list, with the dispatcher switched off.
 _CONVERTING = {"__float__", "__int__", "__index__", "__complex__"}
-# These build a tensor from a list in the same way, where not even this mode sees the entries being read.
+# These functions build a tensor from a list in the same way, where not even this mode sees the entries being read.
 _CONSTRUCTING = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 
 

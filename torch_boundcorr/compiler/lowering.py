@@ -16,9 +16,9 @@ from .views import View, row_major, seen_through
 
 __all__ = ["Lowered", "lower"]
 
-# Arithmetic in float64 gives torch's results for these. The narrower integers would have to wrap around.
+# Arithmetic in float64 gives torch's results for these dtypes. The narrower integers would have to wrap around.
 _NUMBERS = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int64, torch.int32, torch.bool}
-# These can put a fraction into a tensor of integers.
+# These operations can put a fraction into a tensor of integers.
 _CASTING = {"_to_copy", "copy", "fill", "masked_fill", "index_fill", "scatter"}
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 

@@ -25,7 +25,7 @@ __all__ = ["MAX_OPERATIONS", "Program", "TooLargeError", "Workspace"]
 #: A graph with more operations than this is not compiled. At the limit, compiling would take two minutes.
 MAX_OPERATIONS = 300_000
 _CACHE_LINE = 64
-# These are in vectorised additions, of which a processor does about ten in a nanosecond.
+# These costs are in vectorised additions, of which a processor does about ten in a nanosecond.
 _CALL_COST, _TORCH_CALL_COST, _KERNEL_COST_PER_ENTRY = 50, 300_000, 15
 
 
@@ -100,9 +100,9 @@ class Workspace:
         self.inputs = [self._array(value) for value in program.inputs]
         #: All the outputs, end to end.
         self.outputs = self._array(program.outputs)
-        #: These are 0 unless the run broke that guard.
+        #: There is an entry for each guard, which is 0 unless the run broke it.
         self.guards = self._array(program.guards)
-        #: These are all 0 unless torch would have raised an error.
+        #: These entries are all 0 unless torch would have raised an error.
         self.failures = self._array(program.failures)
         self._callbacks: list[Any] = []
         self._interrupts: list[BaseException] = []

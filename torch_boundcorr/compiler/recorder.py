@@ -23,7 +23,7 @@ from .leaks import LeakWatch
 __all__ = ["Recorder", "UntraceableError"]
 
 _aten = torch.ops.aten
-# These read no more than the shape of their first argument.
+# These operations read no more than the shape of their first argument.
 _READING_SHAPE = {
     *(_aten.zeros_like, _aten.ones_like, _aten.full_like, _aten.empty_like, _aten.rand_like, _aten.randn_like),
     *(_aten.new_zeros, _aten.new_ones, _aten.new_full, _aten.new_empty, _aten.new_empty_strided),
@@ -154,7 +154,7 @@ class Recorder(DispatchMode):
         return result
 
     def _read_into_python(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
-        """A boolean gets a guard, which tests at run time that it is still the same. Any other read is refused."""
+        """Let Python read a live boolean, under a guard that tests it at run time. Refuse any other read."""
         answer = function(*arguments, **options)
         if function is _aten.equal.default:
             if arguments[0].shape != arguments[1].shape:
@@ -211,7 +211,7 @@ class Recorder(DispatchMode):
         return Place.of(tensor, self._buffers.get(tensor.untyped_storage()) or self._new_buffer(tensor))
 
     def _prepare_to_write(self, tensor: Tensor) -> None:
-        """A constant storage becomes live as a whole, because its other views will see the change."""
+        """Make a constant storage live as a whole before a live write, because its other views will see the change."""
         buffer = self._buffers.get(tensor.untyped_storage())
         if buffer is None and not tensor.untyped_storage().resizable():  # NumPy could read the values unseen
             self.refuse(f"it writes {self.noun} into memory that NumPy shares, in place of a clone,")

@@ -17,20 +17,25 @@ from ..support.dtypes import Array
 from .views import Shape, View, laid_out, row_major
 
 __all__ = [
-    *(
-        "MAX_UNROLLED",
-        "Call",
-        "Formula",
-        "Loop",
-        "Value",
-        "as_view",
-        "computed",
-        "constant",
-        "contiguous",
-        "copying",
-        "filled",
-    ),
-    *("identity", "look_up", "mapped", "reduced", "scanned", "summed", "values_of", "whole"),
+    "MAX_UNROLLED",
+    "Call",
+    "Formula",
+    "Loop",
+    "Value",
+    "as_view",
+    "computed",
+    "constant",
+    "contiguous",
+    "copying",
+    "filled",
+    "identity",
+    "look_up",
+    "mapped",
+    "reduced",
+    "scanned",
+    "summed",
+    "values_of",
+    "whole",
 ]
 
 #: A function of `kernels.numbers.Number`s. It must be defined once, at the top level of a module, because loops are
@@ -47,12 +52,12 @@ def identity(x: Any) -> Any:
 
 
 def look_up(source: Any, places: Any) -> Any:
-    """This formula reads ``source`` at ``places`` entries past where its view points. `codegen` writes it itself."""
+    """Stand for a read of ``source`` at ``places`` entries past where its view points. `codegen` writes the read."""
     return source
 
 
 class Loop(NamedTuple):
-    """For each index of the target's shape, work out the formula of the operands, and put it in the target."""
+    """A loop that works out the formula of its operands at each index of the target, and writes the result there."""
 
     formula: Formula
     operands: tuple[View, ...]
@@ -70,7 +75,7 @@ class Loop(NamedTuple):
 
 
 class Call(NamedTuple):
-    """Call a routine with the addresses of the operands, and then of these offsets in the value that owns the call."""
+    """A call of a routine, with the addresses of its operands and then of some offsets in the value that it fills."""
 
     #: An object with the ``link`` of a `kernels.native.Routine`, or a `fallback.TorchCall`.
     routine: Any

@@ -77,7 +77,7 @@ class _Dual:
 
 def polish(problem: Problem, solution: Solution, tolerance: float, tick: Tick) -> Solution:
     """Improve a solution until its residual is below ``tolerance``, and return the best that was reached."""
-    step, steps, is_hard, best = 3 * solution.scale, 0, False, solution
+    step, num_steps, is_hard, best = 3 * solution.scale, 0, False, solution
     for _ in range(_MAX_ROUNDS):
         dual = _Dual(problem, solution, step, solution.multiplier)
         for count in range(_MAX_STEPS_IN_A_ROUND + 1):
@@ -89,12 +89,12 @@ def polish(problem: Problem, solution: Solution, tolerance: float, tick: Tick) -
                 break
             tick()
             move, is_hard = dual.newton_step(min(0.05, dual.norm**0.5), is_hard)
-            dual, steps = _search(problem, solution, dual, move), steps + 1
+            dual, num_steps = _search(problem, solution, dual, move), num_steps + 1
         residual = max(abs(dual.box - dual.cone).max(), moved / step)
         scale = min(1.0, float(np.linalg.norm(dual.box) / (np.linalg.norm(dual.multiplier) + 1e-12)))
         reached = Solution(dual.box, dual.cone, dual.multiplier, scale, residual)
         best = min(best, reached, key=lambda candidate: candidate.residual)
-        if residual < tolerance or steps > _MAX_STEPS:
+        if residual < tolerance or num_steps > _MAX_STEPS:
             break
         if is_solved:
             solution, step = reached, min(step * (5 if count < 6 else 2), _MAX_STEP)

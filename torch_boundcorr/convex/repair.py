@@ -104,9 +104,8 @@ def _nearest_one(structure: Structure, target: Array, weight: Array, floor: floa
         solution = solve(problem, start, tick)
         return solution.box, solution.residual
     first = solve(problem, start, tick, TOLERANCE / 100)
-    # Now the blanks maximise the determinant, while a stiff penalty holds the rest. They may have no room at all, and
-    # under
-    # exact conditions the multiplier would then be infinite.
+    # Now the blanks maximise the determinant, while a stiff penalty holds the rest. The blanks may have no room at all,
+    # and an exact condition would then need an infinite multiplier.
     spring = _STIFFNESS * ~is_blank
     held = Problem(structure, spring, spring * structure.mean(first.box), floor, volume=1.0, face=_face(first, floor))
     second = solve(held, first.box, tick)

@@ -1,4 +1,4 @@
-"""From the chosen columns to the `Data` that a likelihood takes."""
+"""Turn the chosen columns into the `Data` that a likelihood takes."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,8 +19,8 @@ from .suspicions import is_coarse
 
 __all__ = ["assemble"]
 
-# This is the prior sd of an ordinal column's slopes, on standardised controls. It is proper, as a level may be all
-# "yes".
+# This is the prior sd of an ordinal column's slopes, on standardised controls. The prior must be proper, because all
+# the cases at one level may give the same answer.
 _SLOPE_SD = 2.5
 
 
@@ -138,7 +138,7 @@ def _usable(cases: Cases) -> tuple[Cases, Array, dict[str, int]]:
 
 
 def _require_enough(cases: Cases, count: int, refusal: Refusal) -> None:
-    """Refuse what would stop the reading itself."""
+    """Refuse data that have too few rows or values for the reading to go on."""
     if count < MIN_ROWS:
         refusal.add(f"data must have at least {MIN_ROWS} rows with values, but has {count}")
         refusal.raise_if_any()
@@ -179,7 +179,7 @@ def _design(cases: Cases, curves: list[Control], count: int, is_plain: bool, ref
 
 
 def _not_explained(cases: Cases, residuals: list[Residual], refusal: Refusal) -> list[int]:
-    """Return the variables of which the controls leave something. The others are refused."""
+    """Return the variables that still vary once the controls are taken out. The others are refused."""
     names = [control.name for control in (*cases.controls, cases.within) if control]
     sound = []
     for j, (variable, residual) in enumerate(zip(cases.variables, residuals, strict=True)):

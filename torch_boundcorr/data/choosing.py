@@ -256,7 +256,7 @@ class Chooser:
         self._warn_of_non_answers()
         if self.left_out:
             warn(
-                f"these columns can be no variables, and are left out, as they are not numbers that vary. "
+                f"these columns can be no variables, and are left out, because they are not numeric or do not vary. "
                 f"{self.left_out_text()}. Pass names= to choose "
                 "for yourself, ordinal= to give words an order, or within= if one tells people apart",
                 DataWarning,

@@ -53,14 +53,14 @@ def num_slopes(control: Control) -> int:
 
 
 def _rescale(values: Array) -> float:
-    """Divide in place by a power of 2, so that squares cannot overflow, and return it."""
+    """Divide the values in place by a power of 2, so that their squares cannot overflow. Return that power."""
     size = 2.0 ** np.frexp(max(values.max(), -values.min()))[1].clip(max=1023)
     values /= size
     return float(size)
 
 
 def _means(values: Array, clusters: Array | None) -> Array:
-    """Return for each row, the mean of its cluster."""
+    """Return the mean of each row's cluster."""
     if clusters is None:
         return values.mean()
     return (np.bincount(clusters, values) / np.bincount(clusters).clip(min=1))[clusters]

@@ -12,7 +12,10 @@ __all__ = ["Account", "Cells", "Clusters", "Data", "Pull", "Summary"]
 
 
 class Summary(NamedTuple):
-    """Rows that stand for the data. For any coefficients B, each pattern's rows − design·B have the data's scatter."""
+    """A few rows that stand for all the data.
+
+    For any coefficients B, each pattern's rows − design·B have the same scatter matrix as the data.
+    """
 
     rows: Array
     #: The design has no columns if the coefficients were integrated out.
@@ -24,7 +27,7 @@ class Summary(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    """What it takes to integrate out each cluster's means, when cells are missing.
+    """The statistics that are needed to integrate out each cluster's means, when cells are missing.
 
     A cluster has a *part* for each pattern among its rows. Clusters are of one *kind* if their parts have the same
     patterns and sizes. A kind's clusters are summed up in fewer, as a pattern's rows are in a `Summary`.
@@ -67,7 +70,7 @@ class Pull(NamedTuple):
 
 @dataclass(frozen=True)
 class Account:
-    """What was done to the rows, for a posterior to print."""
+    """A record of what was done to the rows, for a posterior to print."""
 
     controls: tuple[str, ...] = ()
     within: str | None = None

@@ -1,4 +1,4 @@
-"""A table of correlations or covariances in the place of the rows."""
+"""Read a table of correlations or covariances that is given in the place of the rows."""
 
 from typing import Any
 

@@ -134,7 +134,7 @@ class Records(Labels):
 
 
 def _only_count(labels: list[Any], wanted: list[str]) -> bool:
-    """Return whether these are the labels that pandas or polars give to columns that have none."""
+    """Return whether the labels are the default ones that pandas or polars give to unnamed columns."""
     if all(re.fullmatch(r"column_\d+", str(label)) for label in labels):
         return not set(wanted) & set(labels)
     return [key(label) for label in labels] == [str(place) for place in range(len(labels))]

@@ -1,4 +1,4 @@
-"""Where the table is among the cells of a text file or a spreadsheet. The cells alone say so."""
+"""Find the table among the cells of a text file or a spreadsheet, by the cells alone."""
 
 import re
 from typing import Any, NamedTuple
@@ -219,7 +219,7 @@ def _end_of_table(rows: _Rows, first: int, is_numeric: Array, is_repeat: Array, 
     for row in (first + 1 + np.flatnonzero(is_candidate[first + 1 : -1])).tolist():
         if _starts_table(rows, row, is_numeric, is_repeat):
             while rows.widths[row - 1] == 1 and rows.is_text(row - 1) and not rows.follows_gap[row]:
-                row -= 1  # its title
+                row -= 1  # the second table starts at its title
             num_cases = sum(sum(map(is_number, cells)) > 1 for cells in rows.cells[row : row + 20 * _SAMPLE])
             if is_numeric.any() and num_cases < 2:  # with no numbers to fit, it is a block of notes
                 return row

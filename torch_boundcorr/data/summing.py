@@ -1,4 +1,4 @@
-"""Sum normal rows up, so that the cost of a gradient does not grow with their number."""
+"""Reduce normal rows to sufficient statistics, so that a gradient's cost does not grow with the number of rows."""
 
 from typing import Any
 

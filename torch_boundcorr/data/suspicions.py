@@ -11,7 +11,7 @@ from ..tables.variables import key
 __all__ = ["count_up_to", "is_coarse", "is_identifier", "likely_codes", "likely_slips", "only_rises"]
 
 _ID_WORDS = {"id", "uid", "uuid", "pid", "identifier"}
-# These may also name a measure, so their values must tell the rows apart too.
+# These names may also belong to a measure, so the column's values must tell the rows apart too.
 _CASE_WORDS = re.compile(
     r"(subj(ect)?|participant|respondent|person|patient|case|obs|record|serial)?(no|nr|num(ber)?|id)?"
 )

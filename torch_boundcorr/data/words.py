@@ -28,9 +28,9 @@ _SCALES = [
 ]
 _LEVELS = [{word: k for k, level in enumerate(scale.split(", ")) for word in level.split("|")} for scale in _SCALES]
 _DENIALS = ("un", "not ", "no ", "non", "non-")
-# In a guess, these come after any other word.
+# Where the order is a guess, these words come after any other.
 _HIGH = ("high", "agree", "right", "correct", "pass", "good", "present", "positive", "ja", "oui", "wahr", "vrai", "on")
-# These match "Often (4)", "4 - Often", "Often = 4" and "4".
+# These patterns match "Often (4)", "4 - Often", "Often = 4" and "4".
 _SET_APART = re.compile(r"\D*[(\[](-?\d+)[)\]]\D*|(-?\d+)(?:\.0+|[\s.:=)-]\D*)?|\D*(?:[=:]| -) ?(-?\d+)")
 _NON_ANSWER = re.compile(
     r"[\W\d]*(i )?(do(n'?t| not|es not) (know|apply)|dk|d/k|refus(ed|al)|declined?|no (answer|opinion|response)|"

@@ -20,7 +20,7 @@ __all__ = ["log_evidence"]
 _STRETCHES = 40
 _GOAL = 0.03
 _DEGREES = 12
-# These limit the ordinal cells that are simulated, for one estimate of the likelihood and for all of them.
+# These numbers limit the ordinal cells that are simulated, for one estimate of the likelihood and for all of them.
 _MAX_CELLS, _BUDGET = 3e6, 6e8
 
 

@@ -130,7 +130,7 @@ class Law:
         return combined((1, self._mass_by_walls(region, structure, free)), (-1, whole))
 
     def _mass_by_walls(self, region: Region, structure: Structure, free: Array) -> Terms:
-        """Estimate the mass of orders that too few of these draws meet. A penalty pushes new draws toward them."""
+        """Estimate the mass of orders that too few draws meet, by new draws that a penalty pushes toward them."""
         i, j, k, n = np.transpose(region.orders)
         gaps = (free[..., structure.slot[i, j]] - free[..., structure.slot[k, n]]).reshape(-1, len(i))
         # A wall must hold back the pull of the data, and each wall loses a part of the share.

@@ -9,7 +9,7 @@ from .model import Model
 
 __all__ = ["Attempt", "attempts_for"]
 
-# These are target acceptance rates. The higher the rate, the smaller the leapfrog steps.
+# These numbers are target acceptance rates. The higher the rate, the smaller the leapfrog steps.
 _LONG_STEPS, _USUAL_STEPS, _SHORTER_STEPS, _SHORT_STEPS, _TINY_STEPS = 0.65, 0.8, 0.9, 0.95, 0.99
 # With no more free correlations than this, an attempt with tiny steps takes seconds.
 _CHEAP = 10

@@ -33,7 +33,7 @@ _SHALLOW = 1.5
 _RIVAL = 5.0
 # A climb that shrinks the least eigenvalue by this much has run into a funnel of singular matrices, which has no mass.
 _FUNNEL = 1e-3
-# With this few rows, there can be no valley that chains do not cross.
+# With so few rows, the density has no valley that chains do not cross.
 _FEW_ROWS = 20
 
 

@@ -1,4 +1,4 @@
-"""What `fit` returns. Pickles name this class and its module."""
+"""The `Posterior` that `fit` returns. Pickles name this class and its module."""
 
 from typing import Any
 

@@ -14,7 +14,9 @@ _LEAST_SDS = 0.45
 
 
 def pull_of_prior(model: Model, free: Array) -> Pull | None:
-    """Average over the correlations, each in proportion to its size. ``free`` has their draws by (chain, draw).
+    """Return the prior's mean pull on the correlations, weighted by their sizes, or None if it is small.
+
+    ``free`` has the draws of the free correlations, by (chain, draw).
 
     A correlation whose sample value is near or beyond a bound is left out, as there the bound moves the mean.
     """

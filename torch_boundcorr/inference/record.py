@@ -1,4 +1,4 @@
-"""What a `Posterior` holds, and its stored form."""
+"""The contents of a `Posterior`, and their stored form."""
 
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property

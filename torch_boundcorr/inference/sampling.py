@@ -101,7 +101,7 @@ def _settings(model: Model, draws: int, acceptance: float, rng: np.random.Genera
 def _depth(model: Model, is_nearly_standard: bool) -> int:
     """Return the most doublings of a trajectory."""
     if is_nearly_standard and model.size > _LARGE:
-        # About 1.7·size^¼ steps cross most of a standard normal. A further doubling would add as much time as worth.
+        # About 1.7·size^¼ leapfrog steps cross most of a standard normal. A further doubling costs as much as it gains.
         return math.ceil(math.log2(1.7 * model.size**0.25))
     is_thin = 0 < model.rows <= model.data.dim and model.data.dim > 12  # its trajectories would run to any limit
     return 8 if is_thin else 10

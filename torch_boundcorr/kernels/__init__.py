@@ -17,7 +17,7 @@ from ..support.warning_classes import SpeedWarning
 
 __all__ = ["MAX_SPECTRAL_DIM", "can_serve"]
 
-#: Above this, plain torch has the faster eigensolver.
+#: Above this dim, plain torch has the faster eigensolver.
 MAX_SPECTRAL_DIM = 64
 _SWITCH = "TORCH_BOUNDCORR_KERNELS"
 

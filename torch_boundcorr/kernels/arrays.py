@@ -40,7 +40,7 @@ def to_tensor(array: Array, shape: tuple[int, ...], like: Tensor) -> Tensor:
 def result(x: Tensor, backward: Callable[..., None], factor: Array, *log_det: Array) -> Result:
     """Wrap a map's results as tensors, with a pullback that calls ``backward``.
 
-    That function gets the outputs' gradients, the first of which it may overwrite, and zeros to fill with x's gradient.
+    ``backward`` gets the outputs' gradients, the first of which it may overwrite, and zeros to fill with x's gradient.
 
     The result may share ``factor``'s memory, so ``backward`` must not read that.
     """

@@ -1,6 +1,6 @@
 """Eigenvalues of small symmetric matrices, by Householder reduction to tridiagonal form.
 
-They earn their place over LAPACK's in `benchmarks.eigensolvers`.
+`benchmarks.eigensolvers` shows that these solvers are quicker than LAPACK's at such sizes.
 """
 
 import math

@@ -26,7 +26,7 @@ _HEIGHT, _WIDTH = 4, 8
 
 
 def _write_tile(_: Any, left: Any, right: Any, out: Any, top: Any, column: Any, first: Any, last: Any) -> Any:
-    """Numba has no type for a vector register, so this is written for LLVM. The arguments are Numba's types."""
+    """Write the product of one tile in LLVM, because Numba has no type for a vector register."""
     signature = types.none(left, right, out, types.intp, types.intp, types.intp, types.intp)
     return signature, _write_sums
 
@@ -61,7 +61,7 @@ def _write_sums(context: Any, builder: Any, signature: Any, arguments: Any) -> N
         builder.store(builder.load(total), line_in(out, row), align=8)
 
 
-#: It fills the tile of ``out`` whose corner is (top, column) with that of left[:, first:last] @ right[first:last].
+#: This intrinsic fills the tile of ``out`` at (top, column) with that of left[:, first:last] @ right[first:last].
 _tile: Any = intrinsic(_write_tile)
 
 
@@ -102,7 +102,10 @@ def add_lower_gram(lower: Array, out: Array) -> None:
 
 @helper
 def invert_lower(factor: Array, out: Array) -> None:
-    """Row i of the inverse is −Σ factor[i,k]·out[k]/factor[i,i] over k < i. Tiles sum over the rows above their own."""
+    """Invert a lower triangle into ``out``. Row i of the inverse is −Σ factor[i,k]·out[k]/factor[i,i] over k < i.
+
+    Each tile sums over the rows above its own.
+    """
     dim = len(factor)
     height = _HEIGHT if dim >= _WIDTH else max(dim, 1)
     for row in range(0, dim, height):

@@ -22,7 +22,7 @@ def to_arviz(
     supports: Mapping[str, StructuredConstraint],
     statistics: Mapping[str, Array],
 ) -> Any:
-    """The first two axes of the samples and of the sampler's statistics are (chain, draw)."""
+    """Build ArviZ's data. The first two axes of the samples and of the sampler's statistics are (chain, draw)."""
     groups = {"posterior": {name: _array(values) for name, values in samples.items()}, "sample_stats": dict(statistics)}
     if model is not None:
         _add_sites_of_model(groups, model, samples)

@@ -28,7 +28,7 @@ class HeadDistribution(TorchDistribution):
 
     def __init__(self, loc: Tensor, scale: Tensor, weights: Tensor | None, entries: Tensor, df: Tensor | None) -> None:
         self.loc, self.scale, self.df = loc, scale, df
-        # These are the components' weights and packed matrices, in float64. One component needs no weights.
+        # The components' weights and packed matrices are in float64. A single component needs no weights.
         self._weights, self._entries = weights, entries
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 

@@ -28,7 +28,7 @@ _TAILS = ("normal", "student")
 # Adam moves each parameter by about its learning rate. These factors give all the parts a like pace.
 _GATE_GAIN, _COORDINATE_GAIN, _DEGREES_GAIN = 3.0, 15.0, 5.0
 _FIRST_DEGREES = 8.0
-# The degrees of freedom stay above 2, so that the covariance is finite. These limit the log of their excess.
+# The degrees of freedom stay above 2, so that the covariance is finite. The log of their excess stays in this range.
 _LOG_EXCESS_RANGE = (-4.0, 9.0)
 _MAX_OUTPUT = 1e15
 

@@ -42,7 +42,7 @@ def least_eigenvalue(matrices: Tensor) -> Tensor:
 
 
 def _rayleigh_quotient(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """At an eigenvector, this has the eigenvalue's value and first derivative."""
+    """Return vᵀ·M·v. At an eigenvector v, that has the eigenvalue's value and first derivative."""
     return (vectors[..., None] * matrices * vectors[..., None, :]).sum((-2, -1))
 
 

@@ -14,7 +14,7 @@ from .style import AS_TEXT, KNOWN, pyplot, written
 
 __all__ = ["heatmap", "structure"]
 
-# Above these, cells are too small to write values in, and to write a tie's number in.
+# Above the first dim, cells are too small for their values. Above the second, they are too small for a tie's number.
 _MAX_ANNOTATED_DIM, _MAX_NUMBERED_DIM = 12, 30
 _MAX_NAME = 32
 _KINDS = {"free": "#f4f4f4", "positive": "#f4b6a0", "negative": "#a9cce3", "bounded": "#f9e79f", "known": KNOWN}

@@ -1,6 +1,6 @@
-"""What nutpie calls for one chain, compiled. Python's lock would cost a small model a third of its time.
+"""The functions that nutpie calls for one chain. Python's lock would cost a small model a third of its time.
 
-These do as `moving.Frame.density_at` and `chains.Log` do in Python.
+They are the compiled forms of `moving.Frame.density_at` and `chains.Log`.
 """
 
 import math

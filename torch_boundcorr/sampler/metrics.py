@@ -18,7 +18,7 @@ _ORDINARY = 1.5
 class AxisMetric(NamedTuple):
     """The linear map u ↦ scale·(u + axesᵀ·(gains·(axes·u))).
 
-    It suits any density, but finding it takes a dense Hessian.
+    Such a map can whiten any density, but it is found from a dense Hessian, which is costly.
     """
 
     scale: Array

@@ -15,12 +15,12 @@ from .metrics import AxisMetric
 
 __all__ = ["LEAST_SLOPE", "Frame"]
 
-#: This takes the place of a gradient's entry that is exactly 0.
+#: This number takes the place of a gradient's entry that is exactly 0.
 LEAST_SLOPE = 1e-100
 
 
 class Frame(NamedTuple):
-    """A chain moves in u, and its point is origin + metric(u). It starts at u = 0."""
+    """One chain's own coordinates u, in which its point is origin + metric(u). The chain starts at u = 0."""
 
     origin: Array
     metric: AxisMetric

@@ -31,7 +31,7 @@ _MIN_WARMUP, _MIN_REST = 200, 100
 # The Hessian is averaged over this many draws and their mirror images.
 _PAIRS = 2
 _MAX_SIZE, _MAX_AXIS_CELLS = 1000, 2**15
-# These are in the units of `NativeDensity.cost`: the sampler's own work in a step, and that of one entry of the axes.
+# The sampler's own work in a leapfrog step has these parts, in the units of `NativeDensity.cost`.
 _STEP_COST, _COST_PER_COORDINATE, _COST_PER_AXIS_CELL = 10_000, 100, 4
 # A whitening that suits the draws also makes each transition worth more. So it is kept unless it adds this much work.
 _MAX_EXTRA_WORK = 0.3

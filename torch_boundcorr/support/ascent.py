@@ -21,7 +21,7 @@ class Ascent(NamedTuple):
 
 class _Step(NamedTuple):
     move: Array
-    #: The change in the gradient over the step. The next field is its inner product with the step.
+    #: The change in the gradient over the step, followed by the inner product of that change with the step.
     change: Array
     curvature: float
 

@@ -33,7 +33,7 @@ class Opaque(torch.autograd.Function):
 
     @staticmethod
     def symbolic(*_: Any) -> None:
-        """Without this, the ONNX exporter would store the output that it saw as a constant."""
+        """Refuse an export to ONNX. The exporter would otherwise store the output that it saw as a constant."""
         raise RuntimeError("torch_boundcorr cannot be exported to ONNX, which has no Cholesky factor: use torch.export")
 
 

@@ -112,7 +112,7 @@ def scipy_function(name: str) -> int:
 
 @contextmanager
 def keeping_validation() -> Iterator[None]:
-    """Pyro's own context puts torch's flag back to what Pyro's was, which may differ."""
+    """Restore torch's validation flag on exit. Pyro's own context would set it to Pyro's flag, which may differ."""
     before = torch.distributions.Distribution._validate_args
     try:
         yield

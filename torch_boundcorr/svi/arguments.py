@@ -20,7 +20,7 @@ class Call(NamedTuple):
 
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    #: Two calls can share a graph if these are equal: the inputs' shapes, and all the other arguments.
+    #: The inputs' shapes, and all the other arguments. Two calls with equal signatures can share a graph.
     signature: tuple[Any, ...]
     inputs: dict[Path, Tensor]
     #: The arguments that are neither tensors nor plain values.

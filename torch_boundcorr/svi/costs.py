@@ -19,7 +19,7 @@ _aten = torch.ops.aten
 _PRODUCTS = {_aten.mm, _aten.addmm, _aten.bmm, _aten.baddbmm}
 # Pyro takes about this long for each operation that is recorded, whatever the sizes of its tensors.
 _PER_OPERATION = 15.0
-# A compiled step multiplies in float64, and converts what it hands to torch. These many of each lose it a microsecond.
+# A compiled step loses a microsecond on this many multiplications in float64, or this many entries converted for torch.
 _MULTIPLICATIONS, _CONVERTED_ENTRIES = 20_000, 300
 _CONVERTING = {_aten.convolution, _aten.convolution_backward}
 _TIMED_COPIES = 8
@@ -64,7 +64,7 @@ def say_if_entropic_dominates(recording: Recording, run_graph: Callable[[], Any]
 
 
 def _seconds_of_map(transform: Any, x: torch.Tensor) -> float:
-    """Several copies of the input are mapped at once, so that the cost of the call from Python does not count."""
+    """Time a map and its gradient. Copies of the input are mapped at once, so that Python's call does not count."""
     routines, dim = transform._routines(True), transform.codomain.dim
     copies = x.double().reshape(-1, x.shape[-1]).repeat(_TIMED_COPIES, 1)
     count = len(copies)

@@ -30,7 +30,7 @@ def isolated() -> Iterator[None]:
 
 
 class GuideDraws:
-    """Gives draws at the values that ``parameters`` have at the time. Other parameters must stay as they are."""
+    """A source of draws from a guide, at the current values of ``parameters``. Other parameters must not change."""
 
     def __init__(self, guide: Callable[[], Any], parameters: Sequence[Tensor] = ()) -> None:
         self._guide = guide

@@ -17,7 +17,7 @@ from .tables import SHUFFLE
 __all__ = ["Noise", "Replay"]
 
 _aten = torch.ops.aten
-# These fill their first argument with independent draws, whose law their other arguments give.
+# These operations fill their first argument with independent draws, whose law their other arguments give.
 _FILLING = {_aten.normal_.default, _aten.uniform_.default, _aten.exponential_.default, _aten.bernoulli_.float}
 
 
@@ -37,7 +37,7 @@ class Noise:
             else:
                 places.append(draw.place.within(torch.arange(start, start + len(array))).reshape(-1).numpy())
                 self._in_bulk.append(draw)
-        #: These say where a row of bulk noise goes, as `tables.Loop` explains.
+        #: These arrays say where a row of bulk noise goes, as `tables.Loop` explains.
         self.places, self.shuffles = np.concatenate(places), np.array(shuffles, SHUFFLE)
         self.width = len(self.places) + int(self.shuffles["count"].sum())
 
@@ -83,7 +83,7 @@ def _end_of(place: Place) -> int:
 
 
 class Replay(DispatchMode):
-    """Gives Pyro the noise that a compiled step could not finish with. Fresh noise would hide such steps, and bias."""
+    """A mode that gives Pyro the noise of a step that compiled code could not finish. Fresh noise would be biased."""
 
     def __init__(self, draws: Sequence[Draw], values: Sequence[Tensor]) -> None:
         super().__init__()

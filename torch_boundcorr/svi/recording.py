@@ -91,7 +91,7 @@ def _other_generators() -> bytes:
 
 
 class StepRecorder(ProgramRecorder):
-    """Also notes the older tensors that the step reads, and refuses a step that changes one."""
+    """A recorder that also notes which older tensors a step reads, and refuses a step that changes one."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__(inputs, "a parameter, a draw or a batch", allows_draws=True)
@@ -115,7 +115,7 @@ class StepRecorder(ProgramRecorder):
 
 
 class _LossKeeper(TorchFunctionMode):
-    """Pyro's losses add up their terms as Python numbers. Here ``item`` gives a tensor, so the sum is recorded."""
+    """A mode in which ``item`` gives a tensor. Pyro's losses add up their terms by it, so their sum is recorded."""
 
     def __init__(self) -> None:
         super().__init__()

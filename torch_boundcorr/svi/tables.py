@@ -15,7 +15,7 @@ SHUFFLE = np.dtype([("start", "i8"), ("size", "i8"), ("count", "i8")])
 #: A row has the state and the settings of one parameter's Adam or ClippedAdam.
 ADAM = np.dtype(
     [
-        # These are addresses. The largest second moments have one only under AMSGrad, and otherwise 0.
+        # These fields are addresses. The largest second moments have one only under AMSGrad, and otherwise 0.
         *[(name, "i8") for name in ("values", "first_moments", "second_moments", "largest_moments")],
         ("size", "i8"),
         ("gradient_start", "i8"),
@@ -37,7 +37,7 @@ class Loop(NamedTuple):
     guards: Array
     failures: Array
     copies: Array
-    #: It has no rows if the caller makes the update.
+    #: The table of `ADAM` rows. It is empty if the caller makes the update.
     adam: Array
     #: A row has one step's noise: an entry for each of ``noise_places``, and then the uniforms for the shuffles.
     noise: Array

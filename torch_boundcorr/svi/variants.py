@@ -21,10 +21,10 @@ __all__ = ["Variant", "why_not_compilable"]
 
 @dataclass
 class Variant:
-    """A variant's first step is Pyro's own, its second is recorded, and its third is compiled and checked."""
+    """The steps that share one signature. The first is Pyro's own, the second is recorded, and the third compiled."""
 
     parameters: list[Tensor]
-    #: The signature has only the ids of these, so they must stay alive.
+    #: The signature has only the ids of these arguments, so they must stay alive.
     objects: dict[Any, Any]
     surroundings: Surroundings
     recording: Recording | None = None

@@ -1,4 +1,4 @@
-"""What one cell says, however it was typed or printed."""
+"""Read one cell of a table, however it was typed or printed."""
 
 import math
 import numbers

@@ -1,4 +1,7 @@
-"""What a table is, once it is out of its container. Its ``origin`` is "array", "series", "frame" or "file"."""
+"""The forms that a table has once it is out of its container.
+
+A table's ``origin`` is "array", "series", "frame" or "file".
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias

@@ -169,7 +169,7 @@ class _Search:
         return self.values[np.ix_(*([-1 if own[axis] is None else own[axis] for own in lines] for axis in (0, 1)))]
 
     def _is_open(self, lines: list[Lines]) -> bool:
-        """Return whether each pair is given once, about a blank diagonal."""
+        """Return whether the table gives each pair once, and has a blank diagonal."""
         block = np.nan_to_num(self._block(lines))
         return not ((block != 0) & (block.T != 0)).any()
 
@@ -179,7 +179,7 @@ class _Search:
         return bool(np.isfinite(values).any() and not (self.kind.is_measure and (abs(values) > 1).any()))
 
     def _lone(self, lines: list[Lines]) -> list[tuple[int, int]]:
-        """Return the labelled lines that nothing but their place makes a variable's."""
+        """Return the labelled rows or columns that count as a variable's only because of their position."""
         own = [(axis, pair[axis]) for pair in lines if None in pair for axis in (0, 1) if pair[axis] is not None]
         return [(axis, k) for axis, k in own if self.labels[axis] and k not in self.sure[axis]]
 

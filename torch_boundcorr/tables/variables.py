@@ -1,4 +1,4 @@
-"""Which variable a label or an index means."""
+"""Find the variable that a label or an index means."""
 
 import difflib
 import numbers

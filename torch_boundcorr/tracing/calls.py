@@ -1,4 +1,4 @@
-"""Stand-ins that call our kernels from a recorded graph, and that autograd can go through. They need Numba."""
+"""Stand-ins that call this package's kernels from a recorded graph, and support autograd. They need Numba."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -107,7 +107,7 @@ class Calls:
         return narrowed(log_det, x).expand(torch.broadcast_shapes(log_det.shape, y.shape[:-2]))
 
     def _matrix(self, factor: Tensor, constraint: StructuredConstraint, dtype: torch.dtype) -> Any:
-        """A compiled graph works in float64, so it need not keep a matrix safe from rounding to a narrower dtype."""
+        """Return L Lᵀ. A compiled graph works in float64, so the matrix needs no guard against a narrower dtype."""
         if not self._is_member_of(constraint, factor):
             return NotImplemented
         return constraint._tensors.matrix(constraint._tensors.mean(factor @ factor.mT))

@@ -30,7 +30,7 @@ def record_density(target: Target, start: Array, tick: Callable[[], Any] = bool)
 
 
 class GraphDensity:
-    """The graph, run by torch. That spares the model's own code, Pyro's handlers and autograd.
+    """A density that runs a recorded graph in torch, which spares it the model's code, Pyro's handlers and autograd.
 
     A point that breaks a guard is worked out by ``exact``, which is Pyro's own density.
     """

@@ -78,9 +78,7 @@ def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], d
 
 
 def _oddness(values: Array, diverging: Array) -> float:
-    """Measure how far the divergent draws lie to one side in some entry, beyond what so many entries would show by
-    chance.
-    """
+    """Measure how far the divergent draws lie to one side in some entry, allowing for the number of entries."""
     draws, divergent = values.reshape(-1, values.shape[-1]), values[diverging]
     shares = (draws < np.median(divergent, axis=0)).mean(0).clip(1 / len(draws), 1 - 1 / len(draws))
     return float(-len(divergent) * np.log(4 * shares * (1 - shares)).min() / 2 - np.log(values.shape[-1]))

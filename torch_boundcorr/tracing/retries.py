@@ -27,7 +27,7 @@ _MIN_DIVERGENCES = 3
 class Run(NamedTuple):
     target: Target
     chains: Chains
-    #: The coordinates of the target that ``chains.points`` holds.
+    #: The positions in the target's vector of the coordinates that ``chains.points`` holds.
     kept: Array
 
     def coordinates(self, site: Site) -> Tensor:

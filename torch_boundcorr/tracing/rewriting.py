@@ -31,7 +31,7 @@ class Rewriter(TorchFunctionMode):
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
         self._recorder = recorder
-        #: By id: a tensor, its version, and a compact one that broadcasts to it and has as many axes.
+        #: For the id of each broadcast tensor: that tensor, its version, and a compact form with as many axes.
         self._compacts: dict[int, tuple[Tensor, float, Tensor]] = {}
         self._rules: dict[str, Callable[..., Any]] = {
             **dict.fromkeys(_EXPANDING, self._expand),
@@ -77,7 +77,7 @@ class Rewriter(TorchFunctionMode):
         """Broadcast a compact result to its full shape, as a copy, because the model may write into it."""
         return compact if compact.shape == shape else self._register(compact.expand(shape).clone(), compact)
 
-    # Each rule gives None where it does not apply.
+    # Each of the rules below returns None where it does not apply.
 
     def _expand(self, function: Any, *arguments: Any, **options: Any) -> Any:
         results = function(*arguments, **options)
@@ -97,7 +97,7 @@ class Rewriter(TorchFunctionMode):
         return self._spread(result, torch.broadcast_shapes(*(tensor.shape for tensor in tensors)))
 
     def _compact_matrices(self, matrices: Tensor) -> Tensor:
-        """Compact in the batch axes alone."""
+        """Return broadcast matrices with only their batch axes made compact."""
         compact = self._compact(matrices)
         return compact if compact is matrices else compact.expand(*compact.shape[:-2], *matrices.shape[-2:])
 
@@ -150,7 +150,7 @@ class Rewriter(TorchFunctionMode):
             return None
         batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         product = _product(self._compact_matrices(left), self._compact_matrices(right))
-        # It lies in memory as torch's would, since the model may take a view of it.
+        # The product is laid out as torch's would be, since the model may take a view of it.
         return self._spread(product.contiguous(), (*batch, left.shape[-2], right.shape[-1]))
 
     def _solve(self, function: Any, triangle: Any = None, right: Any = None, **options: Any) -> Any:
@@ -187,7 +187,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _with_shared_left(function: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor) -> Tensor:
-    """function(left, right). If one left matrix serves a batch of right ones, they go side by side as its columns."""
+    """Return function(left, right). If one left matrix serves a batch of right ones, those become its columns."""
     if left.shape[:-2].numel() != 1 or right.dim() == 2:
         return function(left, right)
     columns = right.mT.reshape(-1, right.shape[-2]).T

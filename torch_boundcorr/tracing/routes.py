@@ -1,4 +1,4 @@
-"""The ways to work out a target's density, from the fastest down, each held to Pyro's own."""
+"""The routes by which a target's density can be computed, from the fastest down, each checked against Pyro's own."""
 
 import math
 import warnings
@@ -40,7 +40,7 @@ def checks_at(target: Target, points: Sequence[Array]) -> list[Check]:
 
 
 def _checks_around(target: Target, start: Array) -> list[Check]:
-    """Check on both sides of the start. The chains may never go there, so the model's complaints are ignored."""
+    """Run Pyro on both sides of the start. The chains may never go there, so warnings and errors are ignored."""
     rng, checks = np.random.default_rng(0), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -19,7 +19,7 @@ _CHECKED_DRAWS = 6
 
 
 class Sampler:
-    """Compiles a target once, for any number of runs. ``report`` is told what makes a run slower than it could be."""
+    """A sampler that compiles its target once, for any number of runs. It tells ``report`` what slows a run down."""
 
     def __init__(self, target: Target, start: Array, report: Callable[[list[str]], None], is_quiet: bool) -> None:
         self.target = target

@@ -35,13 +35,13 @@ _OUT_OF_RANGE = re.compile(r"index.* out of (range|bounds)")
 
 class Site(NamedTuple):
     name: str
-    #: Its place in the vector, and the shape and dtype of its coordinates.
+    #: The site's place in the vector, and the shape and dtype of its coordinates.
     place: slice
     shape: torch.Size
     dtype: torch.dtype
-    #: From its coordinates to its value.
+    #: The map from the site's coordinates to its value.
     transform: Transform
-    #: Its constraint, if that is one of ours and the map is ours to choose.
+    #: The site's constraint with the method that is in use, or None if the constraint is not from this package.
     constraint: StructuredConstraint | None
     #: The same constraint as the user wrote it, or None if the site must keep Pyro's map.
     support: StructuredConstraint | None
@@ -52,10 +52,10 @@ class Site(NamedTuple):
 
 
 class Initialized(NamedTuple):
-    """What Pyro makes of a model."""
+    """The results of Pyro's ``initialize_model``."""
 
     potential: Any
-    #: From each latent site's value to its coordinates.
+    #: The map from each latent site's value to its coordinates.
     transforms: dict[str, Transform]
     trace: Any
 
@@ -70,7 +70,7 @@ class Problem:
     potential: Callable[..., Tensor] | None
     init_strategy: Callable[..., Any]
     max_plate_nesting: int | None
-    #: From the sites' values to their coordinates, if the kernel was given them.
+    #: The maps from the sites' values to their coordinates, if the kernel was given them.
     transforms: Mapping[str, Transform] | None
     #: The coordinates at which each chain starts, if they were given.
     starts: list[dict[str, Tensor]] | None
@@ -89,7 +89,7 @@ class Problem:
 
     @cached_property
     def _plate_nesting(self) -> int:
-        """Pyro's own count would draw from our priors."""
+        """Count the model's nested plates. Pyro's own count would draw from this package's priors, which is slow."""
         if self.max_plate_nesting is not None:
             return self.max_plate_nesting
         model = InitMessenger(lambda site: _scattered(site["fn"]))(self.model)  # type: ignore[arg-type]
@@ -99,7 +99,7 @@ class Problem:
         return -min((axis for axis in axes if axis is not None), default=0)
 
     def _start_of(self, site: dict[str, Any]) -> Any:
-        """By the kernel's strategy, to which our priors give a point near the centre in place of a draw."""
+        """Start a site by the kernel's strategy. This package's priors give a point near the centre, not a draw."""
         if self.init_strategy is init_to_uniform and (value := _scattered(site["fn"])) is not None:
             return value
         with standing_in({_RestrictedLKJ.sample: _scattered}):
@@ -107,7 +107,7 @@ class Problem:
 
 
 def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
-    """If its support is ours, a random value well inside."""
+    """Return a random value well inside a law's support, or None if that support is not from this package."""
     support = structured_part(law.support)
     if support is None:
         return None
@@ -123,14 +123,14 @@ def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
 
 
 class Target:
-    """Pyro's own density is its definition.
+    """The posterior of a `Problem`, as a density on one vector. Pyro's own potential defines that density.
 
     ``choose`` takes each of our constraints to one with the map to use. With None, every site keeps Pyro's map.
     """
 
     def __init__(self, problem: Problem, choose: Callable[[StructuredConstraint], StructuredConstraint] | None) -> None:
         self.problem = problem
-        #: Those that Pyro would have: from each site's value to its coordinates.
+        #: The maps that Pyro would use, from each site's value to its coordinates.
         self.pyro_transforms: dict[str, Transform] = dict(problem.transforms or {})
         #: Pyro's own potential, in the coordinates of those transforms.
         self.pyro_potential = self._potential = problem.potential

@@ -1,4 +1,4 @@
-"""A value on the boundary has no inverse that could train, so it is moved a little inside first."""
+"""Move a value on the boundary a little inside, because its inverse would have no gradient to train by."""
 
 import torch
 from torch import Tensor

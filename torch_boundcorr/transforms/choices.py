@@ -1,4 +1,4 @@
-"""Which map serves where: under ``biject_to``, under ``transform_to``, in a network, in `MCMC` and in `fit`."""
+"""The choice of a map for each use: ``biject_to``, ``transform_to``, a network, `MCMC` and `fit`."""
 
 from typing import Any, NamedTuple
 
@@ -61,12 +61,15 @@ def _restricts_only_first_column(structure: Structure) -> bool:
 
 
 def is_entropic_affordable(structure: Structure) -> bool:
-    """Beyond this size, a sampler's run under the entropic map would take many minutes."""
+    """Say whether a sampler could run under the entropic map in less than many minutes."""
     return structure.num_free <= 130 and structure.dim <= 30
 
 
 def method_for_bijection(constraint: StructuredConstraint) -> str:
-    """Stored guides depend on this choice, so it cannot widen to every structure that has no dead end."""
+    """Choose the map of ``biject_to``. Stored guides depend on this choice, so it must not change.
+
+    That is why the sequential map is not chosen for every structure on which it has no dead end.
+    """
     is_sequential = constraint.method == "auto" and _restricts_only_first_column(constraint._structure)
     return "sequential" if is_sequential else METHODS[constraint.method].bijection
 

@@ -15,7 +15,7 @@ __all__ = ["PairCache"]
 
 
 class PairCache:
-    """An entry lives no longer than its y. It is given out once, and only if recomputing it would give the same."""
+    """A cache whose entries live no longer than their y. Each is given out once, and only while it is still valid."""
 
     def __init__(self) -> None:
         self._entries = WeakIdKeyDictionary()

@@ -17,7 +17,7 @@ def scaled(x: Any, factor: Any) -> Any:
 
 
 def added(x: Any, y: Any, alpha: Any = 1) -> View:
-    """A term that is zero but for a few entries is added to those entries alone.
+    """Return x + alpha·y. A term that is zero but for a few entries is added to those entries alone.
 
     The gradient of indexing is such a term. A loop over the steps of a vector would otherwise take quadratic time.
     """
@@ -86,7 +86,7 @@ def _addcdiv(x: View, first: View, second: View, value: Any = 1) -> View:
 
 
 def _log_sigmoid_forward(x: View) -> tuple[View, View]:
-    """torch's second result is a buffer for its own backward pass, which ours does not read."""
+    """Return log σ(x). torch's second result is a buffer for its own backward pass, which our rule does not read."""
     return mapped(FORMULAS["log_sigmoid"], x), x
 
 

@@ -165,7 +165,7 @@ def _index_put(x: View, indices: list[Any], source: View, accumulate: bool = Fal
 
 
 def _masked_put(x: View, masks: list[Any], source: View, accumulate: bool = False, unsafe: bool = False) -> View:
-    """This is ``index_put`` of one number, where the only index is a mask."""
+    """Lower an ``index_put`` of one number, whose only index is a mask."""
     if len(masks) != 1 or accumulate:
         return NotImplemented
     (mask,) = masks

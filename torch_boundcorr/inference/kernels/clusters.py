@@ -1,4 +1,4 @@
-"""What integrating out each cluster's means adds to the likelihood of rows with missing cells.
+"""The term that integrating out each cluster's means adds to the likelihood of rows with missing cells.
 
 Let P be the precision matrix of a pattern's cells, with zeros for those that it lacks. Over a cluster's parts, each of
 n rows whose scores sum to s, take A = Σ n·P and b = Σ P·s. The cluster adds (bᵀA⁻¹b − log det A)/2.

@@ -1,4 +1,4 @@
-"""Whitening, the map, the terms of the density, and the way back, as one function that nutpie calls."""
+"""The function that nutpie calls: the whitening, the map and the density's terms, and then their adjoints."""
 
 import math
 from typing import Any, NamedTuple

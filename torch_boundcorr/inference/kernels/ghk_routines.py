@@ -1,4 +1,4 @@
-"""`inference.ordinal.ghk` as routines for a compiled model. The rows share one factor, and cells stand by variable."""
+"""The routines by which a compiled model runs `inference.ordinal.ghk`. All rows share one factor."""
 
 from typing import Any
 

@@ -24,7 +24,7 @@ E, LOG_WEIGHT, E_LOW, E_HIGH, E_LATENT, WEIGHT_LOW, WEIGHT_HIGH = range(0, 7 * B
 
 @helper
 def truncate(tape: Array, size: int) -> None:
-    """Take each cell's α, β and v to the rest of its tape.
+    """Fill in the rest of each cell's tape, from its α, β and v.
 
     Each interval is turned to lie mostly below 0. If it lies wholly there, probabilities are scaled by exp(β²/2).
     """

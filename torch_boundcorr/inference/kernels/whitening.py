@@ -1,4 +1,4 @@
-"""A `FactorMetric` and its transpose. Each is a routine from one vector to another."""
+"""The routines that multiply a vector by a `FactorMetric` and by its transpose."""
 
 from typing import Any
 

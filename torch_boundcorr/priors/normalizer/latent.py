@@ -1,4 +1,4 @@
-"""log Z for a concentration that is a tensor, and may stray outside the range in which Z is known."""
+"""The log normalising constant for a concentration that is a tensor, and may leave the range in which it is known."""
 
 import math
 from functools import partial

@@ -44,14 +44,14 @@ class Line(Constants):
         self.least = self.threshold + 1e-3
         # Nodes crowd toward the ends of each piece, so the line is cut where a large η puts the mass.
         mode = _mode(rates, *ends)
-        steps = np.arange(-11, 11, 1 / 32)
-        near, far = (-np.logaddexp(0, sign * np.pi * np.sinh(steps)) for sign in (1, -1))
+        nodes = np.arange(-11, 11, 1 / 32)
+        near, far = (-np.logaddexp(0, sign * np.pi * np.sinh(nodes)) for sign in (1, -1))
         log_weights, log_dets = [], []
         with np.errstate(divide="ignore"):
             for end, at_end in zip(ends, factors, strict=True):
                 mixed = np.logaddexp(near[:, None] + np.log1p(mode * rates), far[:, None] + np.log(at_end))
                 log_dets.append(mixed.sum(1) - 2 * np.log(whitener.diagonal()).sum())
-                log_weights.append(near + far + np.log(abs(end - mode) * np.pi * np.cosh(steps) / 32))
+                log_weights.append(near + far + np.log(abs(end - mode) * np.pi * np.cosh(nodes) / 32))
         self.log_weights, self.log_dets = (self.tensor(np.concatenate(pieces)) for pieces in (log_weights, log_dets))
 
     def at(self, concentration: float, tolerance: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Take from Z whatever has a closed form, and leave the smallest structures that do not.
+"""Factor out of the normalising constant Z whatever has a closed form, and leave the smallest structures without one.
 
 Three rules apply until none does:
 

@@ -99,7 +99,7 @@ class Chains:
         self.matrices[chosen] = pull_inside(matrices, start, 2 * self.structure.eigenvalue_floor).numpy()
 
     def _factors(self, order: Array) -> Array:
-        """Return cholesky factors with the variables in this order."""
+        """Return Cholesky factors with the variables in this order."""
         while True:
             factors, definite = try_cholesky(self.rows.reorder(self.matrices, order))
             if definite.all():
@@ -140,8 +140,8 @@ class Chains:
         low = np.maximum(low, -1 / rates[:, -1].clip(min=1e-300)).clip(max=0)
         high = np.minimum(high, -1 / rates[:, 0].clip(max=-1e-300)).clip(min=0)
 
-        def rise(steps: Array, chains: Array) -> Array:
-            return np.log1p((steps[:, None] * rates[chains]).clip(min=-1 + 1e-16)).sum(-1)
+        def rise(distances: Array, chains: Array) -> Array:
+            return np.log1p((distances[:, None] * rates[chains]).clip(min=-1 + 1e-16)).sum(-1)
 
         self.matrices += self._slice(rise, low, high)[:, None, None] * change
 
@@ -155,17 +155,17 @@ class Chains:
         window = _WINDOW / self.structure.dim**0.5
         behind = window * self.rng.random(len(low))
 
-        def rise(steps: Array, chains: Array) -> Array:
-            trials = steps[:, None, None] * change
+        def rise(distances: Array, chains: Array) -> Array:
+            trials = distances[:, None, None] * change
             trials += self.matrices if len(chains) == len(self.matrices) else self.matrices[chains]
             factors, is_definite = try_cholesky(trials.swapaxes(1, 2))  # LAPACK's order spares a slow copy
             latest[chains] = np.nan
             latest[chains[is_definite]] = _log_dets(factors if is_definite.all() else factors[is_definite])
             return latest[chains] - log_dets[chains]
 
-        steps = self._slice(rise, low.clip(-behind, 0), high.clip(0, window - behind))
-        self.matrices += steps[:, None, None] * change
-        return np.where(steps == 0, log_dets, latest)
+        distances = self._slice(rise, low.clip(-behind, 0), high.clip(0, window - behind))
+        self.matrices += distances[:, None, None] * change
+        return np.where(distances == 0, log_dets, latest)
 
     def _within_bounds(self, direction: Array) -> tuple[Array, Array]:
         """Return, for each chain, the least and the greatest t for which c + t·direction keeps the bounds."""
@@ -178,16 +178,16 @@ class Chains:
     def _slice(self, rise: Callable[[Array, Array], Array], low: Array, high: Array) -> Array:
         """Draw t from a slice of det C^(η − 1), shrinking (low, high) toward 0 after each miss.
 
-        ``rise`` takes steps and their chains to the changes in log det C, which are NaN outside the set.
+        ``rise`` takes values of t and their chains to the changes in log det C, which are NaN outside the set.
         """
         level = -self.rng.standard_exponential(len(low))
-        steps, pending = np.zeros(len(low)), np.arange(len(low))
+        distances, pending = np.zeros(len(low)), np.arange(len(low))
         for _ in range(_MAX_TRIALS):
-            steps[pending] = trial = low + (high - low) * self.rng.random(len(pending))
+            distances[pending] = trial = low + (high - low) * self.rng.random(len(pending))
             missed = ~((self.concentration[pending] - 1) * rise(trial, pending) >= level[pending])
             low, high = np.where(trial < 0, trial, low)[missed], np.where(trial < 0, high, trial)[missed]
             pending = pending[missed]
             if not len(pending):
                 break
-        steps[pending] = 0.0
-        return steps
+        distances[pending] = 0.0
+        return distances

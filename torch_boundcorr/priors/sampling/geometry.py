@@ -1,4 +1,4 @@
-"""Where the chains start, and the lines that they step along."""
+"""The point at which the prior's Markov chains start, and the lines along which they move."""
 
 from functools import lru_cache
 from typing import NamedTuple

@@ -231,7 +231,10 @@ def forward(x: Array, factor: Array, saved: Any, free: Array, plan: Plan) -> Non
 
 @kernel
 def backward(x: Array, factor: Array, saved: Any, factor_grad: Array, x_grad: Array, plan: Plan) -> None:
-    """With c̄ the gradient of c, and ∇²g[U] = spread(d·s·c̄/2n), the gradient of x is d·(c̄ − 2n·mean(U))."""
+    """Fill in the gradient of x.
+
+    With c̄ the gradient of c, and ∇²g[U] = spread(d·s·c̄/2n), that gradient is d·(c̄ − 2n·mean(U)).
+    """
     dim, m, (point, solved, logs, columns) = factor.shape[1], x.shape[1], saved
     local = _new_local(dim, m)
     right_side, adjoint, stiffness, sums = local.scratch[6], local.scratch[7], local.stiffness, local.sums

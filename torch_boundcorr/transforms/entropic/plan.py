@@ -9,7 +9,10 @@ __all__ = ["EntropicPlan"]
 
 
 class EntropicPlan(Constants):
-    """Symbols follow `EntropicCorrCholeskyTransform`. The limits below hold for the compiled solver too."""
+    """The entropic map's constants, whose symbols follow `EntropicCorrCholeskyTransform`.
+
+    The limits below hold for the compiled solver too.
+    """
 
     #: The most trial points in one solve.
     max_trials = 120

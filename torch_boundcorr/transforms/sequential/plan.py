@@ -26,7 +26,10 @@ class _Column(Constants):
 
 
 class SequentialPlan(Constants):
-    """A free correlation is decided at ``cells``: its topmost entry in the first column that it touches.
+    """The sequential map's constants.
+
+    A free correlation is decided at ``cells``, which is its topmost entry in the first column that it touches. Its
+    other entries in that column are its partners.
 
     Its other entries in that column are its partners.
     """
@@ -68,6 +71,6 @@ class SequentialPlan(Constants):
         position[by_column] = np.arange(len(by_column[0]))
         self.slot_by_column, self.position = self.tensor(slot[by_column]), self.tensor(position)
         self.signs = self.tensor(np.array([[-1.0], [1.0]]))
-        #: These take p to 1 − p, 1 + p and p.
+        #: These coefficients take p to 1 − p, 1 + p and p.
         self.intercepts = self.tensor(np.array([1.0, 1.0, 0.0])[:, None, None])
         self.slopes = self.tensor(np.array([-1.0, 1.0, 1.0])[:, None, None])
