@@ -1,6 +1,7 @@
 """The distribution that a `MultivariateHead` gives. Importing this imports Pyro."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ from .operators import quadratic_and_log_det, unpacked
 __all__ = ["HeadDistribution"]
 
 
+# DistributedDataParallel finds the tensors in a module's output only if that is a container or a dataclass.
+@dataclass(init=False, repr=False, eq=False)
 class HeadDistribution(TorchDistribution):
     """A multivariate normal or Student distribution, whose ``log_prob`` integrates out the values that are NaN.
 
@@ -26,9 +29,16 @@ class HeadDistribution(TorchDistribution):
     support = constraints.real_vector
     has_rsample = True
 
+    loc: Tensor
+    scale: Tensor
+    #: The components' weights, in float64. A single component has None.
+    _weights: Tensor | None
+    #: The components' packed matrices, in float64.
+    _entries: Tensor
+    df: Tensor | None
+
     def __init__(self, loc: Tensor, scale: Tensor, weights: Tensor | None, entries: Tensor, df: Tensor | None) -> None:
         self.loc, self.scale, self.df = loc, scale, df
-        # The components' weights and packed matrices are in float64. A single component needs no weights.
         self._weights, self._entries = weights, entries
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 

@@ -20,8 +20,8 @@ _SMALL_STEPS = 0.95
 _WARMUP_OF_RETRY = 400
 # The guarded map is blamed if this share of the divergent trajectories end nearer to its wall than nearly all draws do.
 _SHARE_AT_WALL, _NEAREST_DRAWS = 0.25, 0.002
-# Fewer divergences than this are too little evidence for a run that takes many times as long.
-_MIN_DIVERGENCES = 3
+# Fewer such trajectories than this are too little evidence for a run that takes many times as long.
+_MIN_AT_WALL = 3
 
 
 class Run(NamedTuple):
@@ -29,6 +29,10 @@ class Run(NamedTuple):
     chains: Chains
     #: The positions in the target's vector of the coordinates that ``chains.points`` holds.
     kept: Array
+
+    @property
+    def num_divergences(self) -> int:
+        return int(self.chains.diverging.sum())
 
     def coordinates(self, site: Site) -> Tensor:
         """Return a site's coordinates by (chain, draw). Only a few draws remain of a site that was not kept."""
@@ -45,35 +49,43 @@ def sample_with_retries(
     settings: Settings,
     may_shorten_steps: bool,
 ) -> Run:
-    """Take smaller steps if transitions diverge, and the entropic map if they still do so at the guarded map's wall."""
+    """Take smaller steps if transitions diverge, and the entropic map if they do so at the guarded map's wall.
+
+    Return the run with the fewest divergences, or the latest of those.
+    """
     starts = starts_for(target)
     sampler = sampler_for(target, starts[0])
-    run = Run(target, sampler.run(starts, settings), settings.kept)
-    if may_shorten_steps and run.chains.diverging.any():
+    runs = [Run(target, sampler.run(starts, settings), settings.kept)]
+    if may_shorten_steps and runs[-1].num_divergences:
         settings = settings._replace(acceptance=_SMALL_STEPS)
         shorter = settings._replace(warmup=min(settings.warmup, _WARMUP_OF_RETRY))
-        ends = list(run.chains.whole_draws[:, -1])
-        run = run._replace(chains=sampler.run(ends, shorter, "sampling again, with smaller steps"))
-    if _diverges_at_wall(run):
+        ends = list(runs[-1].chains.whole_draws[:, -1])
+        runs.append(Run(target, sampler.run(ends, shorter, "sampling again, with smaller steps"), settings.kept))
+    if runs[-1].num_divergences and _diverges_at_wall(runs):
         careful = Target(target.problem, with_careful_method)
         starts = starts_for(careful)
         chains = sampler_for(careful, starts[0]).run(starts, settings, "sampling again, under the entropic map")
-        run = Run(careful, chains, settings.kept)
-    return run
+        runs.append(Run(careful, chains, settings.kept))
+    return min(reversed(runs), key=lambda run: run.num_divergences)
 
 
-def _diverges_at_wall(run: Run) -> bool:
-    """Say whether divergent trajectories break off at the wall of a map that could be changed."""
-    ends = torch.from_numpy(run.chains.divergence_ends).flatten(0, 1)
+def _diverges_at_wall(runs: list[Run]) -> bool:
+    """Say whether the runs' divergent trajectories broke off at the wall of a map that could be changed."""
+    is_at_wall = np.concatenate([_ends_at_wall(run) for run in runs])
+    return is_at_wall.sum() >= max(_MIN_AT_WALL, _SHARE_AT_WALL * len(is_at_wall))
+
+
+def _ends_at_wall(run: Run) -> Array:
+    """Say of each of a run's latest divergent trajectories whether it broke off at such a wall."""
+    # A trajectory breaks off where its energy grows too much, or at a point that has no density.
+    ends = torch.from_numpy(np.concatenate([run.chains.divergence_ends, run.chains.rejected])).flatten(0, 1)
     ends = ends[ends.isfinite().all(1)]
-    if len(ends) < _MIN_DIVERGENCES:
-        return False
     is_at_wall = np.zeros(len(ends), bool)
-    for site in run.target.sites:
+    for site in run.target.sites if len(ends) else []:
         if site.support is not None and with_careful_method(site.support) != site.constraint:
             nearest = np.quantile(_distances(site, run.coordinates(site).flatten(0, 1)), _NEAREST_DRAWS)
             is_at_wall |= _distances(site, site.coordinates(ends)) < min(nearest, 1.0)
-    return bool(is_at_wall.mean() >= _SHARE_AT_WALL)
+    return is_at_wall
 
 
 def _distances(site: Site, coordinates: Tensor) -> Array:
