@@ -9,6 +9,7 @@ from answers import assert_mean
 from pyro.infer import NUTS
 from pyro.infer.autoguide import init_to_uniform
 from pyro.nn import PyroModule, PyroSample
+from varied import TRACEABLE
 
 import torch_boundcorr as bc
 from torch_boundcorr.sampler import NativeDensity
@@ -79,7 +80,7 @@ def by_cuts(x):
     ],
 )
 def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor, monkeypatch):
-    monkeypatch.setattr("torch_boundcorr.tracing.routes._SPREADS", [1.0])
+    monkeypatch.setattr("torch_boundcorr.tracing.routes._checks_around", lambda *_: [])
     target = target_of(with_factor(log_factor))
     route = next(routes(target, np.zeros(1)))
     for x in (-3.0, 25.0, 35.0):
@@ -141,3 +142,14 @@ def test_a_million_rows_in_float32_do_not_stick():
     draws = mcmc.get_samples(group_by_chain=True)["mean"].double()[..., None]
     assert_mean(draws, rows.double().mean().item(), 1e-4)
     assert draws.std() == pytest.approx(1e-3, rel=0.25)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["batched_matrices", "centred_on_a_guess"])
+def test_rounding_far_from_the_start_does_not_cost_the_compile(name):
+    """In float32, Pyro's matrices are kept from being singular there, and the compiled ones need not be."""
+    torch.set_default_dtype(torch.float32)
+    with pyro.validation_enabled(False):
+        target = target_of(TRACEABLE[name])
+        route = next(routes(target, target.starts(1)[0]))
+    assert isinstance(route.density, NativeDensity)

@@ -22,7 +22,9 @@ __all__ = ["KEEP_IN_TORCH", "Route", "checks_at", "routes"]
 
 KEEP_IN_TORCH = "Keep latents in torch, and branch by torch.where"
 # A graph is checked this far from the start, as the draws from a wrong density cannot show where it is wrong.
-_SPREADS = (0.5, 2.0, 6.0, 30.0)
+_SPREADS = (0.5, 2.0, 6.0)
+# It is checked farther out as long as the log density stays this close to the start's, as it does under wide priors.
+_WIDER_SPREADS, _MAX_FALL = (20.0, 60.0, 200.0), 1000.0
 # A point that Pyro puts this far below the draws is one that the chains would have turned back from anyway.
 _NEGLIGIBLE = 50.0
 
@@ -39,16 +41,25 @@ def checks_at(target: Target, points: Sequence[Array]) -> list[Check]:
     return [Check(point, *target.pyro_density(point)) for point in points]
 
 
-def _checks_around(target: Target, start: Array) -> list[Check]:
-    """Run Pyro on both sides of the start. The chains may never go there, so warnings and errors are ignored."""
-    rng, checks = np.random.default_rng(0), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for spread in _SPREADS:
-            move = spread * rng.choice([-1, 1], len(start)) * rng.uniform(0.5, 1.5, len(start))
-            for point in (start + move, start - move):
-                with suppress(Exception):
-                    checks += checks_at(target, [point])
+def _checks_around(target: Target, start: Check) -> list[Check]:
+    rng = np.random.default_rng(0)
+    checks = [check for spread in _SPREADS for check in _checks_on_both_sides(target, start.point, spread, rng)]
+    for spread in _WIDER_SPREADS:
+        wider = _checks_on_both_sides(target, start.point, spread, rng)
+        plausible = [check for check in wider if check.value > start.value - _MAX_FALL]
+        if not plausible:
+            break
+        checks += plausible
+    return checks
+
+
+def _checks_on_both_sides(target: Target, start: Array, spread: float, rng: np.random.Generator) -> list[Check]:
+    """Run Pyro on both sides of the start. A point at which it has no density, or raises an error, is left out."""
+    move = spread * rng.choice([-1, 1], len(start)) * rng.uniform(0.5, 1.5, len(start))
+    checks = []
+    for point in (start + move, start - move):
+        with suppress(Exception):
+            checks += checks_at(target, [point])
     return [check for check in checks if check.value > -math.inf]
 
 
@@ -110,33 +121,56 @@ class Route:
 def routes(target: Target, start: Array, is_quiet: bool = False) -> Iterator[Route]:
     """Yield each route that passes its checks. The caller asks for the next if its draws show one to be wrong."""
     with progress("compiling the model", is_quiet=is_quiet) as tick:
-        near = checks_at(target, [start])  # the model's own errors and warnings come first
+        (near,) = checks_at(target, [start])  # the model's own errors and warnings come first
         try:
             graph = record_density(target, start, tick)
         except Exception as error:
             graph, cause = None, cause_of(error)
         if graph is not None:
-            density = GraphDensity(graph, target.pyro_density)
-            # A point that the graph rejects is checked only if the chains meet it, and so matters.
-            far = [check for check in _checks_around(target, start) if density(check.point)[0] > -math.inf]
-            uncompiled = Route(density, density)
+            recorded = GraphDensity(graph, target.pyro_density)
+            uncompiled = Route(recorded, recorded)
             compiled = _compiled(uncompiled, tick)
+            is_general = _holds_around(target, compiled or uncompiled, near)
     if graph is None:
         yield Route(target.pyro_density, obstacles=[f"The model runs in Python, as {cause}. {KEEP_IN_TORCH}"])
         return
-    if compiled is not None:
-        # Far out, a matrix may be too ill-conditioned for two algorithms to agree. There only the graph must be right.
-        differing = [check for check in far if not compiled.agrees([check])]
-        if compiled.agrees(near) and uncompiled.agrees(differing):
+    if is_general and compiled is not None:
+        if compiled.agrees([near]):
             yield compiled
         uncompiled.obstacles.append("The model runs uncompiled, as its compiled density differs from Pyro's own")
-    if uncompiled.agrees(near + far):
+    if is_general and uncompiled.agrees([near]):
         yield uncompiled
     obstacle = (
         "The model runs in Python, as its traced density differs from Pyro's own. Keep latents in torch, and let the "
         "model depend on nothing that changes from call to call"
     )
     yield Route(target.pyro_density, obstacles=[obstacle])
+
+
+def _holds_around(target: Target, route: Route, start: Check) -> bool:
+    """Check a route far from the start. The chains may never go there, so the model's warnings are ignored."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return all(_holds_at(target, route, check) for check in _checks_around(target, start))
+
+
+def _holds_at(target: Target, route: Route, check: Check) -> bool:
+    """Say whether a route's graph still stands for the model at a point far from where it was recorded.
+
+    Matrices may be nearly singular there, and rounding alone can then part the route from Pyro. So a graph that differs
+    from Pyro is held to a new recording at that point, which does the same arithmetic unless a value was frozen.
+    """
+    recorded, point = route.recorded, check.point
+    assert recorded is not None
+    with suppress(Exception):
+        # A point that the route rejects is checked only if the chains meet it, and so matters.
+        if route.density(point)[0] == -math.inf or route.agrees([check]):
+            return True
+    try:
+        fresh = GraphDensity(record_density(target, point), target.pyro_density)
+    except Exception:
+        return False
+    return _matches(recorded, fresh, Check(point, *fresh(point)), recorded.graph.epsilon)
 
 
 def _compiled(uncompiled: Route, tick: object) -> Route | None:
