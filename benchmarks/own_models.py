@@ -113,7 +113,15 @@ def _clock(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def starts(names: list[str], _: int) -> None:
+def _sampling_on(cores: int, name: str, seed: int) -> float:
+    """Return the seconds on the clock that two chains take on this many cores, with their warm-up."""
+    limit = mock.patch("torch_boundcorr.sampler.by_nutpie.usable_cores", lambda: cores)
+    with limit, sampling_seconds(time.perf_counter) as seconds:
+        in_pyro(bc.MCMC, name, 2, seed)
+    return sum(seconds)
+
+
+def starts(names: list[str], seeds: int) -> None:
     """Time all that an author waits for after an edit, in seconds. Stan's compile is with its default flags."""
     from . import numpyro_models
 
@@ -125,8 +133,6 @@ def starts(names: list[str], _: int) -> None:
         in_pyro(bc.MCMC, name, 1, 0, draws=10)  # this loads the kernels
         compiling = _clock(partial(in_pyro, bc.MCMC, name, 1, 0, draws=2))
         both = _clock(partial(in_pyro, bc.MCMC, name, 2, 1))
-        with mock.patch("torch_boundcorr.sampler.by_nutpie.usable_cores", lambda: 1):
-            in_turn = _clock(partial(in_pyro, bc.MCMC, name, 2, 1))
         numpyros_compile = numpyros = np.nan
         if name in numpyro_models.MODELS:
             numpyro_models.compiled.cache_clear()
@@ -134,7 +140,7 @@ def starts(names: list[str], _: int) -> None:
             numpyros = numpyros_compile + _clock(partial(numpyro_models.run, name, DRAWS, 2, 1))
         stan.build(name)
         stans = stans_compile + _clock(partial(in_stan, name, 2, 1))
-        gain = (in_turn - compiling) / (both - compiling)
+        gain = statistics.median(_sampling_on(1, name, seed) / _sampling_on(2, name, seed) for seed in range(seeds))
         print(
             f"| {name} | {compiling:.2f} | {numpyros_compile:.1f} | {both:.1f} | {numpyros:.1f} | "
             f"{stans:.0f} | {gain:.2f} |",

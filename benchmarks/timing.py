@@ -84,17 +84,17 @@ def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any]) ->
 
 
 @contextmanager
-def sampling_seconds() -> Iterator[list[float]]:
-    """List the CPU seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model."""
+def sampling_seconds(clock: Callable[[], float] = time.process_time) -> Iterator[list[float]]:
+    """List the seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model."""
     from torch_boundcorr.tracing import sampling
 
     seconds: list[float] = []
     run_nuts = sampling.run_nuts
 
     def timed(*arguments: Any) -> Any:
-        start = time.process_time()
+        start = clock()
         result = run_nuts(*arguments)
-        seconds.append(time.process_time() - start)
+        seconds.append(clock() - start)
         return result
 
     with mock.patch.object(sampling, "run_nuts", timed):

@@ -177,6 +177,13 @@ def test_bad_arguments_are_refused(kind, message):
         bc.nn.MultivariateHead(6, CONSTRAINT, **kind)
 
 
+@pytest.mark.parametrize(("origin", "unit"), [(1e9, 1.0), (0.0, 1e18)])
+def test_targets_that_float32_cannot_resolve_are_said(origin, unit):
+    head = bc.nn.MultivariateHead(6, CONSTRAINT).float()
+    with pytest.warns(bc.DataWarning, match="cannot resolve column .* Standardise"):
+        head.start_from(origin + unit * torch.randn(20, 4))
+
+
 def test_a_head_learns_correlations_that_depend_on_its_features():
     truth = torch.distributions.transform_to(CONSTRAINT)(torch.tensor([[-1.0] * 4, [1.0] * 4]))
     rows = torch.distributions.MultivariateNormal(torch.zeros(4), scale_tril=truth).sample((2000,))

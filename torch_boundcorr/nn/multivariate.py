@@ -13,11 +13,13 @@ from ..constraints import BoundedCorrCholesky
 from ..structure import centre_eigenvalue
 from ..support.dtypes import result_dtype, widened
 from ..support.fast_path import with_fast_path
+from ..support.messages import warn
 from ..support.sizes import read_integer
+from ..support.warning_classes import DataWarning
 from ..transforms import RadialCorrCholeskyTransform
 from .base import MappedModule, positive_scale
 from .operators import least_eigenvalue, packed, unpacked
-from .starts import read_start
+from .starts import Start, read_start
 
 if TYPE_CHECKING:
     from .law import HeadDistribution
@@ -118,12 +120,26 @@ class MultivariateHead(MappedModule):
             targets: A tensor, array or frame of shape (rows, dim), with NaN in its gaps.
         """
         start = read_start(targets, self.constraint)
+        self._warn_of_rounding(start)
         coordinates = self.transform.inv(torch.linalg.cholesky(start.correlations)) / _COORDINATE_GAIN
         with torch.no_grad():
             self.target_mean.copy_(start.means)
             self.target_scale.copy_(start.sds)
             self.coordinates.copy_(coordinates)
         return self
+
+    def _warn_of_rounding(self, start: Start) -> None:
+        dtype = self.target_mean.dtype
+        is_blurred = torch.finfo(dtype).eps * start.means.abs() > start.sds
+        is_lost = is_blurred | (start.sds > _MAX_OUTPUT) | (start.sds < torch.finfo(dtype).tiny)
+        if is_lost.any():
+            column = int(is_lost.int().argmax())
+            label = self.constraint.names[column] if self.constraint.names else column
+            warn(
+                f"a head in {dtype} cannot resolve column {label!r} of targets, which has the mean "
+                f"{start.means[column]:g} and the sd {start.sds[column]:g}. Standardise that column",
+                DataWarning,
+            )
 
     def forward(self, features: Tensor) -> "HeadDistribution":
         from .law import HeadDistribution
