@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from structures import effort
 
-from torch_boundcorr.compiler import Recorder, replay
+from torch_boundcorr.compiler import Interpreter, Recorder
 from torch_boundcorr.compiler.formulas import FORMULAS
 from torch_boundcorr.compiler.graph import storage_values, those_in
 from torch_boundcorr.compiler.program import Program, Workspace
@@ -35,7 +35,7 @@ def assert_is_torchs(function, make_inputs, calls_torch=False, rtol=1e-11, atol=
     flat = [storage_values(tensor).clone() for tensor in inputs]
     expected = list(those_in(torch.Tensor, function(*inputs)))
     workspace = Workspace(program)
-    for outcome in (workspace(flat), workspace(flat), replay(graph, flat)):
+    for outcome in (workspace(flat), workspace(flat), Interpreter(graph)(flat)):
         for k, (found, wanted) in enumerate(zip(outcome.outputs, expected, strict=True)):
             options = {"rtol": rtol, "atol": atol, "equal_nan": True, "msg": lambda text, k=k: f"result {k}: {text}"}
             torch.testing.assert_close(found.double(), wanted.detach().double(), **options)
@@ -289,7 +289,7 @@ def test_an_index_out_of_range_fails_without_a_word(function, index, capfd):
 
 def test_a_guard_holds_the_branch_that_was_recorded():
     graph = record(lambda x: x * 2 if (x > 0).all() else x, [torch.ones(3)])
-    for run in (Workspace(Program(graph)), lambda inputs: replay(graph, inputs)):
+    for run in (Workspace(Program(graph)), Interpreter(graph)):
         assert run([torch.full((3,), 4.0)]).outputs[0].tolist() == [8.0] * 3
         assert run([-torch.ones(3)]).broken_guard == 0
     assert graph.guard_lines[0].startswith(__file__)

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import Buffer, Operation, run_operation
+from .graph import Buffer, Graph, Operation, Place
+from .interpreter import Interpreter
 from .routines import ROUTINE_IN_C
 
 __all__ = ["TorchCall", "slots_of", "tensor_on"]
@@ -34,24 +35,23 @@ class TorchCall:
         self.operation = operation
         self.inputs = list(dict.fromkeys(place.buffer for place in operation.inputs() if place.buffer.data is None))
         self.outputs = list(dict.fromkeys(place.buffer for place in operation.outputs()))
+        self._interpreter = Interpreter(Graph(self.inputs, [operation], [Place.whole(own) for own in self.outputs]))
 
     def bind(self, arrays: Sequence[Tensor], on_interrupt: Callable[[BaseException], Any]) -> Any:
         """Return a C function that works on this memory. Each array runs from its start to the end of the scratch."""
         *arrays, flag = arrays
         tensors = [tensor_on(array, own) for array, own in zip(arrays, self.inputs + self.outputs, strict=True)]
-        inputs = dict(zip(self.inputs, tensors, strict=False))
-        outputs = dict(zip(self.outputs, tensors[len(inputs) :], strict=True))
+        inputs, outputs = tensors[: len(self.inputs)], tensors[len(self.inputs) :]
         has_failed = flag.numpy()
 
         def run(*_: Any) -> None:
             has_failed[0] = 1
             try:
                 with torch.no_grad():
-                    memory = {buffer: values.to(buffer.dtype, copy=True) for buffer, values in inputs.items()}
-                    run_operation(self.operation, memory)
-                    for buffer, values in outputs.items():
-                        values.copy_(memory[buffer])
-                has_failed[0] = 0
+                    outcome = self._interpreter(inputs)
+                    for output, values in zip(outputs, outcome.outputs, strict=False):
+                        output.copy_(values)
+                has_failed[0] = outcome.has_failed
             except Exception:  # the flag reports it, as an exception cannot pass through machine code
                 pass
             except BaseException as interrupt:

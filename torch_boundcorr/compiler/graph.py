@@ -1,4 +1,4 @@
-"""A recorded function: a list of torch operations on buffers. This file also runs such a list in torch."""
+"""A recorded function: a list of torch operations on buffers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,19 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = [
-    "Buffer",
-    "Draw",
-    "Graph",
-    "Operation",
-    "Outcome",
-    "Place",
-    "each",
-    "replay",
-    "run_operation",
-    "storage_values",
-    "those_in",
-]
+__all__ = ["Buffer", "Draw", "Graph", "Operation", "Outcome", "Place", "each", "storage_values", "those_in"]
 
 
 @dataclass(eq=False, slots=True)
@@ -152,46 +140,6 @@ class Outcome(NamedTuple):
     has_failed: bool = False
     #: The position in ``Graph.guards`` of the first guard that the run broke, or None.
     broken_guard: int | None = None
-
-
-def replay(graph: Graph, inputs: Sequence[Tensor]) -> Outcome:
-    """Run the graph in torch, given the flat values of each input buffer."""
-    memory = {buffer: flat.to(buffer.dtype, copy=True) for buffer, flat in zip(graph.inputs, inputs, strict=True)}
-    has_failed = False
-    try:
-        for operation in graph.operations:
-            run_operation(operation, memory)
-    except (RuntimeError, IndexError):
-        has_failed = True
-    for position, guard in enumerate(graph.guards):
-        if guard.buffer in memory and _read(guard, memory).any():
-            return Outcome([], broken_guard=position)
-    if has_failed or any(_read(failure, memory).any() for failure in graph.failures):
-        return Outcome([], has_failed=True)
-    return Outcome([_read(place, memory) for place in graph.outputs])
-
-
-def run_operation(operation: Operation, memory: dict[Buffer, Tensor]) -> None:
-    """Run one operation in torch. ``memory`` has the flat values of its input buffers, and gains its results."""
-    arguments, options = each(Place, lambda place: _read(place, memory), [operation.arguments, operation.options])
-    results = those_in(Tensor, operation.function(*arguments, **options))
-    for result, place in zip(results, operation.results, strict=True):
-        if place is None:
-            continue
-        is_as_recorded = result.stride() == place.strides and result.numel() == place.buffer.size
-        if is_as_recorded and result.dtype == place.buffer.dtype and not result.is_conj():
-            memory[place.buffer] = result.as_strided((place.buffer.size,), (1,))
-        else:
-            place.within(memory.setdefault(place.buffer, _zeros(place.buffer))).copy_(result)
-
-
-def _zeros(buffer: Buffer) -> Tensor:
-    return torch.zeros(buffer.size, dtype=buffer.dtype, device="cpu")
-
-
-def _read(place: Place, memory: dict[Buffer, Tensor]) -> Tensor:
-    buffer = place.buffer
-    return place.within(memory[buffer] if buffer.data is None else buffer.data)
 
 
 def storage_values(tensor: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ class Workspace:
             raise self._interrupts.pop()
 
     def __call__(self, inputs: Sequence[Tensor]) -> Outcome:
-        """Run the program as `graph.replay` runs its graph. The outputs are in float64."""
+        """Run the program as an `Interpreter` runs its graph. The outputs are in float64."""
         graph = self.program.graph
         for array, buffer, values in zip(self.inputs, graph.inputs, inputs, strict=True):
             tensor_on(torch.from_numpy(array), buffer).copy_(values)

@@ -10,7 +10,7 @@ import torch
 from pyro.infer.util import zero_grads
 from torch import Tensor
 
-from ..compiler import replay
+from ..compiler import Interpreter
 from ..compiler.fallback import tensor_on
 from ..compiler.graph import storage_values
 from ..compiler.program import Program, Workspace
@@ -169,7 +169,8 @@ class CompiledStep:
             torch.set_rng_state(generator_state)
             self.noise.draw()
             arrays = zip(self.workspace.inputs, graph.inputs, strict=True)
-            outputs = replay(graph, [tensor_on(torch.from_numpy(array), buffer) for array, buffer in arrays]).outputs
+            inputs = [tensor_on(torch.from_numpy(array), buffer) for array, buffer in arrays]
+            outputs = Interpreter(graph)(inputs).outputs
         return bool(outputs) and bool((gaps <= allowed + 10 * _largest(found - _flat(outputs), sizes)).all())
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..compiler import Graph, replay
+from ..compiler import Graph, Interpreter
 from ..sampler import Density
 from ..support.dtypes import Array
 from .recording import ProgramRecorder
@@ -43,7 +43,7 @@ class GraphDensity:
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         with torch.no_grad():
-            outcome = replay(self.graph, [torch.from_numpy(point)])
+            outcome = self._interpreter([torch.from_numpy(point)])
         if outcome.broken_guard is not None:
             return self.by_pyro(point, outcome.broken_guard)
         if not outcome.has_failed:
@@ -51,6 +51,10 @@ class GraphDensity:
             if value.isfinite() and gradient.isfinite().all():
                 return value.item(), gradient.numpy()
         return -math.inf, np.zeros(len(point))
+
+    @cached_property
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self.graph)
 
     @cached_property
     def in_float64(self) -> "GraphDensity":
