@@ -214,10 +214,30 @@ def test_solves_and_factorisations(dim):
             torch.linalg.inv(general),
             torch.linalg.slogdet(general),
             torch.linalg.eigvalsh(matrix),
-            torch.linalg.det(general.detach() / 3),
+            torch.linalg.det(general / 3),
         ]
 
     assert_is_torchs(with_gradients(function), lambda: [strided((2, dim, dim), 0), strided((2, dim, 5), 1)], rtol=1e-7)
+
+
+@pytest.mark.parametrize("is_contiguous", [True, False])
+@pytest.mark.parametrize("name", ["det", "slogdet", "solve"])
+def test_the_backward_pass_gets_the_factors_that_it_expects(name, is_contiguous):
+    def function(root, right):
+        matrix = (root if is_contiguous else root.mT) + 3 * torch.eye(4).flip(0)
+        assert matrix.is_contiguous() == is_contiguous
+        return getattr(torch.linalg, name)(*([matrix, right] if name == "solve" else [matrix]))
+
+    assert_is_torchs(with_gradients(function), lambda: [torch.randn(4, 4) / 2, torch.randn(4, 2)], rtol=1e-7)
+
+
+def test_empty_matrices_and_fractions_among_integers_go_to_torch(capfd):
+    def function(x):
+        counts = (x * 9).long()
+        return [*torch.linalg.inv_ex(x[:0, :0]), torch.addmv(counts[0], counts, counts[1], beta=1.5)]
+
+    assert_is_torchs(function, lambda: [torch.randn(3, 3)], calls_torch=True)
+    assert capfd.readouterr() == ("", "")
 
 
 def test_what_has_no_rule_goes_to_torch():

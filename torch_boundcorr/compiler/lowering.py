@@ -9,7 +9,7 @@ import torch
 
 from .fallback import TorchCall, slots_of
 from .formulas import COMPARISONS, FORMULAS, PREDICATES
-from .graph import Buffer, Graph, Operation, Place, each
+from .graph import Buffer, Graph, Operation, Place, each, those_in
 from .rules import RULES
 from .values import Call, Value, as_view, computed, constant, contiguous, copying, mapped, whole
 from .views import View, row_major, seen_through
@@ -20,6 +20,8 @@ __all__ = ["Lowered", "lower"]
 _NUMBERS = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int64, torch.int32, torch.bool}
 # These operations can put a fraction into a tensor of integers.
 _CASTING = {"_to_copy", "copy", "fill", "masked_fill", "index_fill", "scatter"}
+# These operations also return an LU factorisation for their backward pass, at this position among their results.
+_POSITION_OF_LU = {"_linalg_det": 1, "_linalg_slogdet": 2, "_linalg_solve_ex": 1}
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 
 
@@ -115,6 +117,8 @@ class _Lowering:
             return False
         if not any(math.prod(place.shape) for place in outputs):
             return True
+        if "linalg" in name and not all(math.prod(place.shape) for place in inputs):  # LAPACK would complain
+            return False
         arguments, options = each(Place, self.read, _completed(name, operation))
         try:
             results = RULES[name](*arguments, **options)
@@ -161,20 +165,37 @@ def _suits_float64(name: str, operation: Operation, inputs: list[Place], outputs
     dtypes = {place.buffer.dtype for place in outputs}
     if name.startswith("bitwise"):
         return dtypes == {torch.bool}
+    if dtypes <= {torch.int64, torch.int32} and any(those_in(float, [operation.arguments, operation.options])):
+        return name in (*_CASTING, "bucketize", "searchsorted")  # any other operation would truncate that number first
     if name != "_to_copy" and "dtype" in operation.options and not all(own.is_floating_point for own in dtypes):
         return not inputs[0].buffer.dtype.is_floating_point  # such an operation would truncate each entry first
     return dtypes <= _NUMBERS and not (name == "pow" and not all(own.is_floating_point for own in dtypes))
 
 
 def _completed(name: str, operation: Operation) -> tuple[list[Any], dict[str, Any]]:
-    """Return an operation's arguments, with what its rule must know about their dtype."""
+    """Return an operation's arguments, with what its rule must know about their dtype and their layout."""
     arguments = operation.arguments
     options = {key: option for key, option in operation.options.items() if key != "out"}
     if name in COMPARISONS and isinstance(arguments[1], float) and arguments[0].buffer.dtype.is_floating_point:
         arguments = [arguments[0], torch.tensor(arguments[1], dtype=arguments[0].buffer.dtype, device="cpu").item()]
     if name == "nan_to_num" and arguments[0].buffer.dtype.is_floating_point:
         options["largest"] = torch.finfo(arguments[0].buffer.dtype).max
+    if name in _POSITION_OF_LU:
+        options["transposes"] = _factorises_transpose(name, arguments[0])
     return arguments, options
+
+
+def _factorises_transpose(name: str, matrices: Place) -> bool:
+    """Say whether torch factorises these matrices' transposes, as its recorded backward pass then expects.
+
+    torch does so to spare a contiguous matrix a copy, but not in each operation of each release. So it is asked.
+    """
+    if not torch.empty_strided(matrices.shape, matrices.strides, device="meta").is_contiguous():
+        return False
+    upper = torch.tensor([[2.0, 1.0], [0.0, 1.0]], dtype=torch.float64, device="cpu")
+    arguments = [upper, upper] if name == "_linalg_solve_ex" else [upper]
+    factors = getattr(torch.ops.aten, name)(*arguments)[_POSITION_OF_LU[name]]
+    return not factors.equal(upper)
 
 
 def _cast(name: str, entries: View, dtype: torch.dtype) -> View:

@@ -176,7 +176,7 @@ class Recorder(DispatchMode):
     def _with_fixed_shapes(self, function: Any, arguments: Any) -> tuple[Any, Any]:
         """Turn constant masks into indices, and refuse a result whose shape depends on live values."""
         if function is _aten.masked_select.default:
-            source, mask = torch.broadcast_tensors(*arguments)
+            source, mask = torch.broadcast_tensors(*torch.atleast_1d(*arguments))
             function, arguments = _aten.index.Tensor, (source, [mask])
         if function.overloadpacket not in _INDEXING:
             if torch.Tag.dynamic_output_shape in function.tags:

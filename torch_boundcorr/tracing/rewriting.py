@@ -54,7 +54,7 @@ class Rewriter(TorchFunctionMode):
             name = getattr(function.__self__, "__name__", "")
         if name == "data":
             self._compacts.clear()  # a change through .data does not show in a tensor's version
-        if name in self._rules and "out" not in options and not options.get("inplace"):
+        if name in self._rules and _is_ordinary_call(arguments, options):
             result = self._rules[name](function, *arguments, **options)
             if result is not None:
                 return result
@@ -175,6 +175,12 @@ class Rewriter(TorchFunctionMode):
         if isinstance(result, Tensor):
             return self._spread(result, matrices.shape)
         return type(result)((self._spread(result.L, matrices.shape), self._spread(result.info, matrices.shape[:-2])))
+
+
+def _is_ordinary_call(arguments: Any, options: dict[str, Any]) -> bool:
+    """Say whether a call makes a new result from tensors that all have entries."""
+    has_empty = any(isinstance(argument, Tensor) and not argument.numel() for argument in arguments)
+    return not has_empty and "out" not in options and not options.get("inplace")
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

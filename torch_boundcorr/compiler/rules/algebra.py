@@ -110,8 +110,9 @@ class _Factors(NamedTuple):
     info: View
 
 
-def _lu_factor(matrices: View) -> _Factors:
-    """Factorise a batch of matrices. LAPACK reads and writes them by columns."""
+def _lu_factor(matrices: View, transposes: bool = False) -> _Factors:
+    """Factorise a batch of matrices, or their transposes. LAPACK reads and writes them by columns."""
+    matrices = matrices.transpose() if transposes else matrices
     batch, routine = _batch_of(matrices), matrix_routines.lu_factor(matrices.shape[-1])
     shapes = [matrices.shape, matrices.shape[:-1], batch]
     triangles, pivots, info = _called(routine, [matrices.transpose()], shapes, math.prod(batch))
@@ -129,10 +130,13 @@ def _lu_solve(triangles: View, pivots: View, right: View, left: bool = True, adj
     return solution.transpose()
 
 
-def _solve(matrices: View, right: View, left: bool = True, check_errors: bool = False) -> tuple[View, ...]:
-    factors = _lu_factor(matrices)
+def _solve(
+    matrices: View, right: View, left: bool = True, check_errors: bool = False, *, transposes: bool
+) -> tuple[View, ...]:
+    factors = _lu_factor(matrices, transposes)
     is_vector = right.rank == 1 or right.shape == matrices.shape[:-1]
-    solution = _lu_solve(factors.triangles, factors.pivots, right.unsqueeze(-1) if is_vector else right, left)
+    columns = right.unsqueeze(-1) if is_vector else right
+    solution = _lu_solve(factors.triangles, factors.pivots, columns, left, adjoint=transposes)
     return NotImplemented if check_errors else (solution, *factors)
 
 
@@ -151,13 +155,13 @@ def _signed_diagonal(factors: _Factors) -> View:
     return mapped(_with_sign_of_swap, factors.triangles.diagonal(), factors.pivots, rows)
 
 
-def _det(matrices: View) -> tuple[View, ...]:
-    factors = _lu_factor(matrices)
+def _det(matrices: View, *, transposes: bool) -> tuple[View, ...]:
+    factors = _lu_factor(matrices, transposes)
     return reduced(_signed_diagonal(factors), [matrices.rank - 2], operator.mul, 1), factors.triangles, factors.pivots
 
 
-def _slogdet(matrices: View) -> tuple[View, ...]:
-    factors, last = _lu_factor(matrices), [matrices.rank - 2]
+def _slogdet(matrices: View, *, transposes: bool) -> tuple[View, ...]:
+    factors, last = _lu_factor(matrices, transposes), [matrices.rank - 2]
     diagonal = _signed_diagonal(factors)
     sign = reduced(mapped(FORMULAS["sign"], diagonal), last, operator.mul, 1)
     return sign, summed(mapped(log, mapped(abs, diagonal)), last), factors.triangles, factors.pivots
