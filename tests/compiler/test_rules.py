@@ -85,6 +85,7 @@ BINARY = {"mul", "div", "pow", "atan2", "hypot", "copysign", "maximum", "minimum
 BINARY |= {
     "special_xlog1py",
     "logaddexp",
+    "floor_divide",
     "lt",
     "le",
     "gt",

@@ -116,6 +116,14 @@ def _remainder(x: Number, y: Number) -> Number:
     return ((rest != 0) & ((rest < 0) != (y < 0))).choose(rest + y, rest)
 
 
+def _floor_divide(x: Number, y: Number) -> Number:
+    """Divide x without its remainder, because the floor of a rounded quotient can be wrong by one."""
+    rest = x.call("fmod", y)
+    toward_zero = ((x - rest) / y).call("llvm.rint.f64")
+    is_negative_fraction = (rest != 0) & ((rest < 0) != (y < 0))
+    return (y == 0).choose(x / y, toward_zero - is_negative_fraction)
+
+
 def _sign(x: Number) -> Number:
     return (x > 0) - (x < 0)
 
@@ -187,6 +195,7 @@ FORMULAS: dict[str, Formula] = {
     "sign": _sign,
     "sgn": _sign,
     "remainder": _remainder,
+    "floor_divide": _floor_divide,
     "reciprocal": lambda x: 1 / x,
     "sqrt": _sqrt,
     "rsqrt": lambda x: 1 / _sqrt(x),

@@ -47,9 +47,7 @@ def _sub(x: Any, y: Any, alpha: Any = 1) -> View:
 
 def _div(x: Any, y: Any, rounding_mode: str | None = None) -> View:
     if rounding_mode == "floor":
-        # The floor of a rounded quotient can be wrong by one. Without its remainder, x divides evenly.
-        multiple = _sub(x, mapped(FORMULAS["remainder"], x, y))
-        return mapped(FORMULAS["round"], mapped(operator.truediv, multiple, y))
+        return mapped(FORMULAS["floor_divide"], x, y)
     quotient = mapped(operator.truediv, x, y)
     return quotient if rounding_mode is None else mapped(FORMULAS["trunc"], quotient)
 
@@ -109,7 +107,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "sub": _sub,
     "rsub": lambda x, y, alpha=1: _sub(y, x, alpha),
     "div": _div,
-    "floor_divide": partial(_div, rounding_mode="floor"),
     "pow": _pow,
     "clamp": _clamp,
     "nan_to_num": _nan_to_num,
