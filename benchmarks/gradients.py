@@ -34,7 +34,10 @@ print(json.dumps(gradients.measure()))
 
 
 def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
-    """Return the compiled density and a point. Release 0.4.0 had the modules in another folder."""
+    """Return the compiled route, which owns its density's memory, and a point.
+
+    Release 0.4.0 had the modules in another folder.
+    """
     is_old = importlib.util.find_spec("torch_boundcorr.mcmc.bridge") is not None
     folder = "torch_boundcorr.mcmc" if is_old else "torch_boundcorr.tracing"
     targets, routes = importlib.import_module(f"{folder}.target"), importlib.import_module(f"{folder}.routes").routes
@@ -42,7 +45,7 @@ def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
     target = targets.Target(problem, lambda constraint: type(constraint)(constraint._structure, "guarded"))
     point = 0.1 * np.random.default_rng(0).standard_normal(target.size)
     route = next(routes(target, [point], []) if is_old else routes(target, point))
-    return route.density, point
+    return route, point
 
 
 def measure() -> dict[str, float]:
@@ -52,7 +55,8 @@ def measure() -> dict[str, float]:
     models = {name: partial(work.model, work.prior(), **work.load()) for name, work in WORK.items()} | large_models()
     results = {}
     for name, model in models.items():
-        density, point = compiled(model)
+        route, point = compiled(model)
+        density = route.density
         gradient, value = np.empty(len(point)), np.empty(1)
         arrays = point.ctypes.data, gradient.ctypes.data, value.ctypes.data
         call = partial(DENSITY_IN_C(density.function), len(point), *arrays, density.constants)
