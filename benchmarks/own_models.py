@@ -96,15 +96,13 @@ def speeds(names: list[str], seeds: int) -> None:
 
 
 def against_pyro(names: list[str], _: int) -> None:
-    """One short chain of each, as Pyro's takes minutes. All have the guarded map, which is Pyro's quickest here."""
-    print("| model | Pyro | `bc.MCMC`, ratio | without Numba, ratio |\n|---|---|---|---|")
+    """Run one short chain of each, as Pyro's takes minutes. Both have the guarded map, which is Pyro's quickest here."""
+    print("| model | Pyro | `bc.MCMC`, ratio |\n|---|---|---|")
     for name in names:
         arguments: Any = name, 1, 1, 200, "guarded"
         in_pyro(bc.MCMC, *arguments)
         compiled, own = in_pyro(bc.MCMC, *arguments).speed, in_pyro(pyro.infer.MCMC, *arguments).speed
-        with mock.patch.dict("os.environ", TORCH_BOUNDCORR_KERNELS="0"):
-            uncompiled = in_pyro(bc.MCMC, *arguments).speed
-        print(f"| {name} | {own:.2f} | {compiled / own:.0f} | {uncompiled / own:.1f} |", flush=True)
+        print(f"| {name} | {own:.2f} | {compiled / own:.0f} |", flush=True)
 
 
 def _clock(call: Callable[[], Any]) -> float:
