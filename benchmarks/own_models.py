@@ -98,7 +98,7 @@ def speeds(names: list[str], seeds: int) -> None:
 
 
 def against_pyro(names: list[str], _: int) -> None:
-    """Run one short chain of each, as Pyro's takes minutes. Both have the guarded map, which is Pyro's quickest here."""
+    """Run one short chain of each, as Pyro's takes minutes. Both have the guarded map, which is Pyro's quickest."""
     print("| model | Pyro | `bc.MCMC`, ratio |\n|---|---|---|")
     for name in names:
         arguments: Any = name, 1, 1, 200, "guarded"

@@ -215,7 +215,7 @@ def test_the_kernel_holds_the_results_and_can_be_used_again(full_mass):
             "initial_params, as the site 'x'",
         ),
         ({"save_params": ["z"]}, "save_params names 'z'"),
-        ({"save_params": "xL"}, "save_params must be a list .* but is 'xL'"),
+        ({"save_params": "xL"}, "save_params names 'xL'"),
         ({"initial_params": {"x": [0.0, 0.0]}}, r"initial_params\['x'\] must be a tensor"),
         ({"initial_params": {"x": torch.zeros(())}, "num_chains": 2}, r"initial_params\['x'\] has the shape \(\)"),
         ({"kernel": {"full_mass": [("x", "z")]}}, "full_mass names 'z'"),

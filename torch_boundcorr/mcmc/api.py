@@ -82,7 +82,7 @@ class MCMC(pyro.infer.MCMC):
         read_integer("num_chains", num_chains, least=1)
         require_tensors_by_chain(initial_params or {}, num_chains)
         if isinstance(save_params, str):
-            raise ValueError(f"save_params must be a list of sites' names, but is {save_params!r}")
+            save_params = [save_params]
         #: These are the arguments for Pyro's own MCMC, if it must serve.
         self._arguments: dict[str, Any] = {
             "initial_params": initial_params,

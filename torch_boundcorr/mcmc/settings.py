@@ -95,7 +95,7 @@ def settings_of(kernel: Any, draws: int, warmup: int, kept: np.ndarray) -> Setti
 def sites_in_dense_blocks(kernel: Any) -> list[str]:
     """Return the sites that ``full_mass`` names, if it is a list of blocks."""
     full_mass = kernel._adapter.dense_mass
-    return [] if isinstance(full_mass, bool) else [name for block in full_mass for name in block]
+    return [name for block in full_mass for name in block] if isinstance(full_mass, list) else []
 
 
 def may_shorten_steps(kernel: Any) -> bool:

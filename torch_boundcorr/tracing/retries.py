@@ -81,7 +81,9 @@ def _ends_at_wall(run: Run) -> Array:
     ends = torch.from_numpy(np.concatenate([run.chains.divergence_ends, run.chains.rejected])).flatten(0, 1)
     ends = ends[ends.isfinite().all(1)]
     is_at_wall = np.zeros(len(ends), bool)
-    for site in run.target.sites if len(ends) else []:
+    if not len(ends):
+        return is_at_wall
+    for site in run.target.sites:
         if site.support is not None and with_careful_method(site.support) != site.constraint:
             nearest = np.quantile(_distances(site, run.coordinates(site).flatten(0, 1)), _NEAREST_DRAWS)
             is_at_wall |= _distances(site, site.coordinates(ends)) < min(nearest, 1.0)
