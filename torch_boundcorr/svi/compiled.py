@@ -156,8 +156,6 @@ class CompiledStep:
             return False
         grads = [torch.zeros_like(parameter) if parameter.grad is None else parameter.grad for parameter in trained]
         expected = _flat([torch.as_tensor(own.loss, dtype=torch.float64), *map(in_memory_order, grads, trained)])
-        if not np.isfinite(expected).all():  # Pyro's narrower dtype has overflowed, so there is nothing to compare
-            return True
         found, sizes = self.workspace.outputs, [1, *(parameter.numel() for parameter in trained)]
         gaps, scales = _largest(found - expected, sizes), _largest(expected, sizes)
         allowed = 10 * graph.epsilon**0.5 * (scales + 1e-3 * (1 + scales[1:].max(initial=0)))

@@ -49,7 +49,7 @@ def _sites_with_moving_support(problem: Problem) -> list[str]:
         if not traces:
             return []
         names = list(latent_values(traces[0]))
-        computed = _computed_from_latents(problem, traces[0], names[1:])
+        computed = _computed_from_latents(problem, traces[0], names[1:])  # the first site follows no latent
     return [name for name in names if name in computed or _differs_between(traces, name)]
 
 
