@@ -190,3 +190,39 @@ def write_release_4(folder):
         "means": bc.summary(mcmc, "L")["mean"].tolist(),
     }
     (folder / "results.pkl").write_bytes(pickle.dumps(saved, protocol=4))
+
+
+def stored_head():
+    return bc.nn.MultivariateHead(4, bc.bounded_corr_cholesky(**MIXED, names=NAMES), tails="student")
+
+
+def write_release_5(folder):
+    """Store a `bc.MCMC`, a `bc.SVI` with its parameters and a `MultivariateHead`, each beside what it gave."""
+    import pyro
+
+    folder = Path(folder)
+    folder.mkdir()
+    pyro.set_rng_seed(0)
+    rows = torch.randn(40, 4)
+    mcmc = bc.MCMC(pyro.infer.NUTS(stored_model), 200, num_chains=2)
+    mcmc.run(rows)
+    guide = pyro.infer.autoguide.AutoNormal(stored_model)
+    svi = bc.SVI(stored_model, guide, pyro.optim.Adam({"lr": 0.01}), pyro.infer.Trace_ELBO())
+    svi.train(2000, rows)
+    head = stored_head().start_from(rows)
+    for parameter in head.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    saved = {
+        "rows": rows,
+        "mcmc": mcmc,
+        "samples": mcmc.get_samples(group_by_chain=True),
+        "means": bc.summary(mcmc, "L")["mean"].tolist(),
+        "svi": svi,
+        "store": pyro.get_param_store().get_state(),
+        "median": guide.median(rows),
+        "guide's means": bc.summary(svi, "L")["mean"].tolist(),
+        "head": head,
+        "head state": head.state_dict(),
+        "log_prob": head(rows).log_prob(rows).detach(),
+    }
+    torch.save(saved, folder / "results.pt")

@@ -86,3 +86,23 @@ def test_the_results_of_release_4_give_what_they_gave():
         assert mcmc.to_arviz().posterior["scale"].shape == (2, 20, 4)
     mcmc.run(torch.randn(30, 4))
     assert not torch.equal(mcmc.get_samples(group_by_chain=True)["L"], saved["samples"]["L"])
+
+
+@pytest.mark.usefixtures("fresh_pyro")
+def test_the_results_of_release_5_give_what_they_gave():
+    torch.set_default_dtype(torch.float32)
+    saved = torch.load(DATA / "release_0.5.0" / "results.pt", weights_only=False)
+    rows, mcmc, svi = saved["rows"], saved["mcmc"], saved["svi"]
+    assert_close(mcmc.get_samples(group_by_chain=True), saved["samples"], rtol=0, atol=0)
+    assert bc.summary(mcmc, "L")["mean"].tolist() == pytest.approx(saved["means"])
+    assert mcmc.to_arviz().log_likelihood["y"].shape == (2, 200, 40)
+
+    pyro.get_param_store().set_state(saved["store"])
+    assert_close(svi.guide.median(rows), saved["median"])
+    assert bc.summary(svi, "L")["mean"].tolist() == pytest.approx(saved["guide's means"], abs=1e-5)
+    svi.step(rows)
+    assert {state["state"][0]["step"].item() for state in svi.optim.get_state().values()} == {2001}
+
+    head = stored.stored_head()
+    head.load_state_dict(saved["head state"])
+    assert_close([own(rows).log_prob(rows) for own in (head, saved["head"])], [saved["log_prob"]] * 2)
