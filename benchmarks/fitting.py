@@ -14,9 +14,9 @@ import numpy as np
 import pandas
 
 import torch_boundcorr as bc
-from torch_boundcorr.data.assumptions import check_assumptions
-from torch_boundcorr.data.reading import read_data
-from torch_boundcorr.data.request import Request
+from torch_boundcorr.inference.data.assumptions import check_assumptions
+from torch_boundcorr.inference.data.reading import read_data
+from torch_boundcorr.inference.data.request import Request
 from torch_boundcorr.inference.model import Model
 from torch_boundcorr.inference.whitening import Whitening
 
@@ -59,7 +59,7 @@ def controls() -> None:
         more = frame.assign(age=rng.normal(size=count), site=rng.integers(8, size=count)).astype({"site": "category"})
         plain = min(timed(partial(bc.fit, frame, seed=0))[1] for _ in range(2))
         controlled = min(timed(partial(bc.fit, more, controls=["age", "site"], seed=0))[1] for _ in range(2))
-        with mock.patch("torch_boundcorr.data.reading.check_assumptions", wraps=check_assumptions) as checks:
+        with mock.patch("torch_boundcorr.inference.data.reading.check_assumptions", wraps=check_assumptions) as checks:
             read_data(frame, Request())
         share = seconds_per_call(partial(check_assumptions, *checks.call_args.args), 0.2) / plain
         print(f"{count:,} rows of {dim}: controls {controlled / plain:.2f}, and the checks' share {share:.3f}")

@@ -18,7 +18,7 @@ import numpy as np
 import pyro
 from pyro.infer.autoguide import init_to_uniform
 
-from torch_boundcorr.sampler.chains import DENSITY_IN_C
+from torch_boundcorr.engine.sampler.chains import DENSITY_IN_C
 
 from .models import WORK, large_models
 from .timing import seconds_per_call, set_up
@@ -39,7 +39,7 @@ def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
     Release 0.4.0 had the modules in another folder.
     """
     is_old = importlib.util.find_spec("torch_boundcorr.mcmc.bridge") is not None
-    folder = "torch_boundcorr.mcmc" if is_old else "torch_boundcorr.tracing"
+    folder = "torch_boundcorr.mcmc" if is_old else "torch_boundcorr.engine.tracing"
     targets, routes = importlib.import_module(f"{folder}.target"), importlib.import_module(f"{folder}.routes").routes
     problem = targets.Problem(model, (), {}, None, init_to_uniform, None, None, None)
     target = targets.Target(problem, lambda constraint: type(constraint)(constraint._structure, "guarded"))

@@ -27,7 +27,7 @@ DRAWS = 1000
 LOOP = """
 import os, sys, time, torch, torch_boundcorr as bc
 from pyro.infer import NUTS
-from torch_boundcorr.tracing import sampling
+from torch_boundcorr.mcmc import sampling
 from benchmarks.models import state_space
 bc.MCMC(NUTS(state_space), 500).run(torch.randn(2))
 def stop(*_):
@@ -115,7 +115,7 @@ def _clock(call: Callable[[], Any]) -> float:
 
 def _sampling_on(cores: int, name: str, seed: int) -> float:
     """Return the seconds on the clock that two chains take on this many cores, with their warm-up."""
-    limit = mock.patch("torch_boundcorr.sampler.by_nutpie.usable_cores", lambda: cores)
+    limit = mock.patch("torch_boundcorr.engine.sampler.by_nutpie.usable_cores", lambda: cores)
     with limit, sampling_seconds(time.perf_counter) as seconds:
         in_pyro(bc.MCMC, name, 2, seed)
     return sum(seconds)

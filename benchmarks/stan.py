@@ -16,7 +16,7 @@ import pandas
 import torch
 
 import torch_boundcorr as bc
-from torch_boundcorr.results.diagnostics import diagnostics
+from torch_boundcorr.engine.sampler.diagnostics import diagnostics
 from torch_boundcorr.support.dtypes import Array
 
 PROGRAMS = Path(__file__).with_name("programs")

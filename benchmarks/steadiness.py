@@ -24,7 +24,7 @@ from torch.distributions import biject_to
 
 import torch_boundcorr as bc
 from examples import demo
-from torch_boundcorr.results.diagnostics import diagnostics
+from torch_boundcorr.engine.sampler.diagnostics import diagnostics
 
 from .models import WORK, line, process
 from .timing import sampling_seconds, set_up
@@ -114,7 +114,7 @@ def main(names: list[str], seeds: int) -> None:
         runs, plain = [], []
         for seed in range(1, seeds + 1):
             runs.append(measure(model, seed))
-            with mock.patch("torch_boundcorr.sampler.warmup._whitening", lambda *_: None):
+            with mock.patch("torch_boundcorr.engine.sampler.warmup._whitening", lambda *_: None):
                 plain.append(measure(model, seed).speed)
         median, worst = statistics.median(run.speed for run in runs), min(run.speed for run in runs)
         gain, warned = median / statistics.median(plain), sum(run.has_warned for run in runs)

@@ -86,7 +86,7 @@ def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any]) ->
 @contextmanager
 def sampling_seconds(clock: Callable[[], float] = time.process_time) -> Iterator[list[float]]:
     """List the seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model."""
-    from torch_boundcorr.tracing import sampling
+    from torch_boundcorr.mcmc import sampling
 
     seconds: list[float] = []
     run_nuts = sampling.run_nuts

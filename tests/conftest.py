@@ -16,7 +16,7 @@ HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
 
 COMPILE = """
     import sys, torch, structures, torch_boundcorr as bc
-    from torch_boundcorr.data.reading import Request, read_data
+    from torch_boundcorr.inference.data.reading import Request, read_data
     from torch_boundcorr.inference.model import Model, Whitening
     for name in sys.argv[1].split():
         transform = structures.MAPS[name](bc.bounded_corr_cholesky(**structures.MIXED))
@@ -55,7 +55,7 @@ def pytest_runtest_protocol(item):
     with pytest.MonkeyPatch.context() as patch:
         if not HAS_NUTPIE and "nutpie" not in item.name:
             patch.setattr("torch_boundcorr.inference.fitting._advise", skip)
-            patch.setattr("torch_boundcorr.tracing.sampling._what_is_not_installed", skip)
+            patch.setattr("torch_boundcorr.mcmc.sampling._what_is_not_installed", skip)
         return (yield)
 
 

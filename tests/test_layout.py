@@ -9,8 +9,9 @@ import torch_boundcorr
 
 ROOT = Path(torch_boundcorr.__file__).parent
 LAYERS = """
-    support tables structure kernels compiler patterns constraints site_checks transforms convex nn priors
-    distributions whole_frame results plot data sampler inference hypotheses tracing mcmc svi
+    support tables structure kernels patterns constraints site_checks transforms convex nn priors distributions
+    ordinal engine.compiler engine.sampler engine.tracing engine whole_frame results plot mcmc svi
+    inference.data inference inference.hypotheses
 """.split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -29,7 +30,8 @@ def imports_of(module):
 
 def test_no_import_runs_upward():
     def layer(module):
-        return LAYERS.index(module.split(".")[1]) if "." in module else len(LAYERS)
+        names = [name for name in LAYERS if f"{module}.".startswith(f"torch_boundcorr.{name}.")]
+        return LAYERS.index(max(names, key=len)) if "." in module else len(LAYERS)
 
     assert [(own, other) for own in FILES for other in imports_of(own) if layer(other) > layer(own)] == []
 

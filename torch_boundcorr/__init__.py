@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from . import nn, patterns
 from .constraints import bounded_corr_cholesky, bounded_corr_matrix, free_correlations
 from .convex import complete, feasible_range, nearest
-from .hypotheses.comparing import compare
 from .inference.fitting import fit
-from .inference.ordinal import observe_ordinal
+from .inference.hypotheses.comparing import compare
 from .inference.posterior import Posterior
+from .ordinal.answers import observe_ordinal
 from .priors.diffuse import diffuse_log_prob
 from .priors.normalizer import log_normalizer
 from .priors.start import init_to_centre

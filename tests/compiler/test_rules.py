@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from structures import effort
 
-from torch_boundcorr.compiler import Interpreter, Recorder
-from torch_boundcorr.compiler.formulas import FORMULAS
-from torch_boundcorr.compiler.graph import storage_values, those_in
-from torch_boundcorr.compiler.program import Program, Workspace
+from torch_boundcorr.engine.compiler import Interpreter, Recorder
+from torch_boundcorr.engine.compiler.formulas import FORMULAS
+from torch_boundcorr.engine.compiler.graph import storage_values, those_in
+from torch_boundcorr.engine.compiler.program import Program, Workspace
 
 aten = torch.ops.aten
 EXTREMES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 0.34, 19.0, 21.0, -40.0, 700.0, 709.7, 710.0, -720.0, -745.0, -800.0]

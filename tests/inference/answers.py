@@ -5,7 +5,7 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
-from torch_boundcorr.results.diagnostics import diagnostics
+from torch_boundcorr.engine.sampler.diagnostics import diagnostics
 
 NAMES = list("abcdefgh")
 GRID = (np.arange(4000) + 0.5) / 2000 - 1

@@ -13,7 +13,7 @@ from structures import effort
 from test_ordinal import below
 
 import torch_boundcorr as bc
-from torch_boundcorr.data.reading import Request, read_data
+from torch_boundcorr.inference.data.reading import Request, read_data
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

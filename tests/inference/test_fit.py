@@ -15,10 +15,10 @@ from answers import assert_mean, free_of, log_likelihoods, matrices, simulated
 from structures import DATA, effort
 
 import torch_boundcorr as bc
-from torch_boundcorr import sampler
+from torch_boundcorr.engine import sampler
+from torch_boundcorr.engine.sampler import by_nutpie
+from torch_boundcorr.engine.sampler.diagnostics import Diagnostics
 from torch_boundcorr.inference import fitting
-from torch_boundcorr.results.diagnostics import Diagnostics
-from torch_boundcorr.sampler import by_nutpie
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DRAWS = effort(1000, 10_000)

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 from structures import MIXED, STRUCTURES, effort, random_structure
 
 import torch_boundcorr as bc
-from torch_boundcorr.data.reading import Request, read_data
+from torch_boundcorr.engine.sampler.metrics import AxisMetric
+from torch_boundcorr.inference.data.reading import Request, read_data
 from torch_boundcorr.inference.model import Model
-from torch_boundcorr.inference.ordinal import ghk
 from torch_boundcorr.inference.whitening import Whitening
-from torch_boundcorr.sampler.metrics import AxisMetric
+from torch_boundcorr.ordinal.answers import ghk
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KINDS = ["complete", "gaps", "mixed", "gaps, controls", "mixed, controls", "gaps, controls, within"]

@@ -12,7 +12,7 @@ from answers import simulated
 from structures import run_python
 
 import torch_boundcorr as bc
-from torch_boundcorr.sampler import by_nutpie
+from torch_boundcorr.engine.sampler import by_nutpie
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

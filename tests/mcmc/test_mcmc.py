@@ -17,10 +17,10 @@ from structures import effort
 
 import torch_boundcorr as bc
 from torch_boundcorr import distributions
-from torch_boundcorr.compiler import program
-from torch_boundcorr.sampler import by_nutpie
+from torch_boundcorr.engine.compiler import program
+from torch_boundcorr.engine.sampler import by_nutpie
+from torch_boundcorr.mcmc import compiled_density
 from torch_boundcorr.support import internals
-from torch_boundcorr.tracing import compiled_density
 
 pytestmark = pytest.mark.usefixtures("fresh_pyro")
 strict = pytest.mark.filterwarnings("error::UserWarning")

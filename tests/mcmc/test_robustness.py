@@ -18,7 +18,7 @@ from pyro.infer.autoguide import init_to_feasible, init_to_mean
 from torch.distributions import biject_to
 
 import torch_boundcorr as bc
-from torch_boundcorr.tracing import sampling
+from torch_boundcorr.mcmc import sampling
 
 pytestmark = [
     pytest.mark.usefixtures("fresh_pyro"),
@@ -114,7 +114,7 @@ def test_a_start_on_a_cliff_is_pulled_in():
         pyro.sample("y", dist.MultivariateNormal(torch.zeros(3), scale_tril=factors).to_event(2), obs=rows)
 
     from torch_boundcorr.mcmc.settings import problem_of
-    from torch_boundcorr.tracing.target import Target
+    from torch_boundcorr.mcmc.target import Target
 
     with pyro.validation_enabled(False):
         target = Target(problem_of(NUTS(pooled), (), {}, None), None)
@@ -306,13 +306,13 @@ def test_to_arviz_says_what_an_enumerated_site_hides():
 
 @pytest.mark.parametrize("engine", ["nutpie", "Pyro"])
 def test_a_divergent_trajectory_ends_beyond_the_cliff(engine, monkeypatch):
-    from torch_boundcorr import sampler
+    from torch_boundcorr.engine import sampler
 
     def normal_with_cliff(point):
         return -(point @ point) / 2 - 1e5 * (point[0] > 1), -point
 
     if engine == "Pyro":
-        monkeypatch.setattr("torch_boundcorr.sampler.by_nutpie.core", lambda: None)
+        monkeypatch.setattr("torch_boundcorr.engine.sampler.by_nutpie.core", lambda: None)
     settings = sampler.Settings(draws=60, warmup=5, seed=0, kept=np.arange(2), step_size=0.3, adapts_step_size=False)
     chains = sampler.run_nuts(normal_with_cliff, [np.array([-0.5, 2.0])], settings)
     ends = chains.divergence_ends[0, : chains.diverging.sum()]

@@ -14,7 +14,7 @@ import scipy.stats
 from structures import DATA
 
 import torch_boundcorr as bc
-from torch_boundcorr.data.reading import Request, read_data
+from torch_boundcorr.inference.data.reading import Request, read_data
 
 FILES = DATA / "files"
 

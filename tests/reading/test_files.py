@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from structures import DATA
 
 import torch_boundcorr as bc
-from torch_boundcorr.data import typed_files
-from torch_boundcorr.data.reading import Request, read_data
+from torch_boundcorr.inference.data import typed_files
+from torch_boundcorr.inference.data.reading import Request, read_data
 
 FILES = DATA / "files"
 SCALE = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]

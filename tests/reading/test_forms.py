@@ -12,7 +12,7 @@ from answers import simulated, table
 from numpy.testing import assert_allclose
 
 import torch_boundcorr as bc
-from torch_boundcorr.data.reading import Request, read_data
+from torch_boundcorr.inference.data.reading import Request, read_data
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROWS = (simulated(25, 3) * [1, 10, 2000]).round(2)

@@ -11,10 +11,10 @@ from pyro.ops.integrator import potential_grad
 from usual import USUAL
 from varied import TRACEABLE
 
-from torch_boundcorr.compiler.program import Program
-from torch_boundcorr.tracing.compiled_density import compile_density
-from torch_boundcorr.tracing.densities import GraphDensity, record_density
-from torch_boundcorr.tracing.target import Problem, Target
+from torch_boundcorr.engine.compiler.program import Program
+from torch_boundcorr.mcmc.compiled_density import compile_density
+from torch_boundcorr.mcmc.densities import GraphDensity, record_density
+from torch_boundcorr.mcmc.target import Problem, Target
 
 pytestmark = pytest.mark.usefixtures("fresh_pyro")
 
@@ -41,7 +41,7 @@ def assert_is_pyros(model, is_compiled=True, tolerance=1e-8):
 @pytest.mark.parametrize("name", TRACEABLE | USUAL)
 def test_the_graph_is_right_and_never_calls_back_into_torch(name, monkeypatch):
     graph = assert_is_pyros((TRACEABLE | USUAL)[name])
-    monkeypatch.setattr("torch_boundcorr.compiler.program.compile_nests", lambda *_: {})
+    monkeypatch.setattr("torch_boundcorr.engine.compiler.program.compile_nests", lambda *_: {})
     assert Program(graph).torch_calls == []
 
 

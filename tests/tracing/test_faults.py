@@ -12,10 +12,10 @@ from pyro.nn import PyroModule, PyroSample
 from varied import TRACEABLE
 
 import torch_boundcorr as bc
-from torch_boundcorr.sampler import NativeDensity
-from torch_boundcorr.tracing.densities import record_density
-from torch_boundcorr.tracing.routes import routes
-from torch_boundcorr.tracing.target import Problem, Target
+from torch_boundcorr.engine.sampler import NativeDensity
+from torch_boundcorr.mcmc.densities import record_density
+from torch_boundcorr.mcmc.routes import routes
+from torch_boundcorr.mcmc.target import Problem, Target
 
 pytestmark = pytest.mark.usefixtures("fresh_pyro")
 TABLE = torch.tensor([[0.0, 1.0, 5.0, 2.0]], dtype=torch.float64)
@@ -80,7 +80,7 @@ def by_cuts(x):
     ],
 )
 def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor, monkeypatch):
-    monkeypatch.setattr("torch_boundcorr.tracing.routes._checks_around", lambda *_: [])
+    monkeypatch.setattr("torch_boundcorr.mcmc.routes._checks_around", lambda *_: [])
     target = target_of(with_factor(log_factor))
     route = next(routes(target, np.zeros(1)))
     for x in (-3.0, 25.0, 35.0):

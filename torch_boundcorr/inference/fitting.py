@@ -14,10 +14,7 @@ import torch
 
 from .. import kernels
 from ..constraints import BoundedCorrMatrix, bounded_corr_matrix
-from ..data.conflicts import check_conflicts
-from ..data.reading import read_data
-from ..data.request import Request
-from ..sampler import has_nutpie, warn_of_divergences, warn_of_mixing
+from ..engine.sampler import has_nutpie, warn_of_divergences, warn_of_mixing
 from ..structure import Entries, Groups, Names
 from ..support.extras import INSTALL_FAST
 from ..support.internals import making_constants
@@ -25,6 +22,9 @@ from ..support.messages import warn
 from ..support.sizes import read_integer
 from ..support.threads import one_thread
 from ..support.warning_classes import SpeedWarning
+from .data.conflicts import check_conflicts
+from .data.reading import read_data
+from .data.request import Request
 from .model import Model
 from .posterior import Posterior
 from .pull import pull_of_prior

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.forms import Cells, Clusters, Summary
-from .ordinal import ghk
+from ..ordinal.answers import ghk
+from .data.forms import Cells, Clusters, Summary
 
 __all__ = ["cluster_correction", "normal_likelihood", "ordinal_likelihood"]
 

@@ -11,12 +11,12 @@ from torch.distributions import biject_to
 
 from .. import kernels
 from ..constraints import BoundedCorrCholesky
-from ..data.forms import Data
+from ..engine.sampler import Density
+from ..engine.sampler.metrics import AxisMetric
 from ..priors.diffuse import diffuse_log_prob, rest_powers
-from ..sampler import Density
-from ..sampler.metrics import AxisMetric
 from ..structure import Structure, centre_eigenvalue, pull_inside
 from ..support.dtypes import Array
+from .data.forms import Data
 from .likelihoods import cluster_correction, normal_likelihood, ordinal_likelihood
 from .whitening import Whitening, factor_metric
 
@@ -146,7 +146,7 @@ class Model:
         """Return the log density as a function of the whitened coordinates, followed by the latents."""
         if not kernels.can_serve():
             return partial(self.plain_density, whitening)
-        from ..sampler.axis_kernels import axis_routines
+        from ..engine.sampler.axis_kernels import axis_routines
         from .kernels.density import compiled_density
         from .kernels.whitening import factor_routines
 

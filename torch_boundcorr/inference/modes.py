@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.conflicts import contradictions
-from ..sampler import Density
+from ..engine.sampler import Density
 from ..support.ascent import ascend
 from ..support.dtypes import Array
 from ..support.messages import pair_name, warn
 from ..support.progress import progress
 from ..support.warning_classes import ChainWarning
+from .data.conflicts import contradictions
 from .model import Model
 from .whitening import Whitening
 

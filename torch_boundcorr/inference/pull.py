@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..data.conflicts import sample_correlations
-from ..data.forms import Pull
 from ..support.dtypes import Array
+from .data.conflicts import sample_correlations
+from .data.forms import Pull
 from .model import Model
 
 __all__ = ["pull_of_prior"]

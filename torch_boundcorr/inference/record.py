@@ -7,11 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import BoundedCorrMatrix
-from ..data.forms import Account
-from ..results.diagnostics import Diagnostics, diagnostics
+from ..engine.sampler.diagnostics import Diagnostics, diagnostics
 from ..support.dtypes import Array
 from ..support.formats import FORMAT, require_known_format
 from ..support.messages import pair_name
+from .data.forms import Account
 
 __all__ = ["Record"]
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sampler import Chains, Density, Settings, run_nuts
-from ..sampler.metrics import axis_metric, hessian_of
+from ..engine.sampler import Chains, Density, Settings, run_nuts
+from ..engine.sampler.metrics import axis_metric, hessian_of
 from ..support.ascent import ascend
 from ..support.dtypes import Array
 from .attempts import attempts_for

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sampler.metrics import AxisMetric
+from ..engine.sampler.metrics import AxisMetric
 from ..structure import Structure
 from ..support.dtypes import Array
 from ..transforms import CorrCholeskyMap, GuardedCorrCholeskyTransform

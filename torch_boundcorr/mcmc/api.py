@@ -15,14 +15,12 @@ from ..support.dtypes import Array
 from ..support.internals import keeping_validation
 from ..support.sizes import read_integer
 from ..support.threads import one_thread, pyro_turn
-from ..tracing.health import check_chains
-from ..tracing.retries import Run, sample_with_retries
-from ..tracing.sampling import Sampler, warn_of_obstacles
-from ..tracing.supports import warn_of_moving_supports
-from ..tracing.target import Problem, Site, Target
 from ..transforms.choices import with_quick_method
 from .arguments import require_known_sites, require_starts, require_tensors_by_chain
 from .export import to_arviz
+from .health import check_chains
+from .retries import Run, sample_with_retries
+from .sampling import Sampler, warn_of_obstacles
 from .settings import (
     as_given,
     can_read,
@@ -33,6 +31,8 @@ from .settings import (
     sites_in_dense_blocks,
     what_is_not_served,
 )
+from .supports import warn_of_moving_supports
+from .target import Problem, Site, Target
 
 __all__ = ["MCMC"]
 

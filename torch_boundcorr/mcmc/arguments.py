@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..support.messages import abridged
-from ..tracing.target import Site
+from .target import Site
 
 __all__ = ["require_known_sites", "require_starts", "require_tensors_by_chain"]
 

@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import StructuredConstraint, free_correlations
+from ..engine.tracing.recording import ProgramRecorder
 from ..results.sites import run_at_draws
 from ..support.arviz_data import arviz_from_groups
 from ..support.dtypes import Array, result_dtype
 from ..support.messages import pair_name, warn
 from ..support.warning_classes import ModelWarning
-from ..tracing.recording import ProgramRecorder
 
 __all__ = ["to_arviz"]
 

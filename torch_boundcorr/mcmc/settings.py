@@ -11,8 +11,8 @@ from pyro.infer import HMC, NUTS
 from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from torch import Tensor
 
-from ..sampler import Settings
-from ..tracing.target import Problem
+from ..engine.sampler import Settings
+from .target import Problem
 
 __all__ = [
     "as_given",

@@ -11,7 +11,7 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from .. import kernels
-from ..compiler import Recorder
+from ..engine.compiler import Recorder
 from ..support.internals import can_record, keeping_validation
 from ..support.progress import progress
 from ..support.threads import one_thread, pyro_turn
@@ -111,7 +111,7 @@ def _compiled(
     """Compile at the first draw and check at the last. If either fails, return the function as it is."""
     if not kernels.can_serve() or not can_record():
         return evaluate
-    from ..compiler.program import Program, Workspace
+    from ..engine.compiler.program import Program, Workspace
 
     try:
         recorder = recorder_type(list(first.values()), "a latent")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.sampler.diagnostics import MIN_LENGTH, diagnostics
 from ..support.dtypes import Array
 from ..support.extras import require
-from .diagnostics import MIN_LENGTH, diagnostics
 from .draws import labels_of, read_draws
 
 __all__ = ["require_prob", "summary"]

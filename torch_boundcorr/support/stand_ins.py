@@ -1,4 +1,4 @@
-"""Let `tracing` put a call of a kernel in the place of a function, while it records a model's operations."""
+"""Let `engine.tracing` put a call of a kernel in the place of a function, while it records a model's operations."""
 
 import functools
 import threading

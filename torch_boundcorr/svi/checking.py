@@ -11,17 +11,17 @@ import torch
 from pyro.infer.autoguide import init_to_uniform
 from torch import Tensor
 
-from ..results.diagnostics import diagnostics
-from ..sampler import Settings
+from ..engine.sampler import Settings
+from ..engine.sampler.diagnostics import diagnostics
+from ..mcmc.health import Entries
+from ..mcmc.retries import Run, sample_with_retries
+from ..mcmc.sampling import Sampler, warn_of_obstacles
+from ..mcmc.supports import warn_of_moving_supports
+from ..mcmc.target import Problem, Site, Target
 from ..support.dtypes import Array
 from ..support.messages import listing, warn
 from ..support.threads import one_thread
 from ..support.warning_classes import ChainWarning, GuideWarning
-from ..tracing.health import Entries
-from ..tracing.retries import Run, sample_with_retries
-from ..tracing.sampling import Sampler, warn_of_obstacles
-from ..tracing.supports import warn_of_moving_supports
-from ..tracing.target import Problem, Site, Target
 from ..transforms.choices import with_quick_method
 
 __all__ = ["compare_with_nuts"]

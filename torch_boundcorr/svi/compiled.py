@@ -10,18 +10,18 @@ import torch
 from pyro.infer.util import zero_grads
 from torch import Tensor
 
-from ..compiler import Interpreter
-from ..compiler.fallback import tensor_on
-from ..compiler.graph import storage_values
-from ..compiler.program import Program, Workspace
-from ..compiler.routines import ROUTINE_IN_C
+from ..engine.compiler import Interpreter
+from ..engine.compiler.fallback import tensor_on
+from ..engine.compiler.graph import storage_values
+from ..engine.compiler.program import Program, Workspace
+from ..engine.compiler.routines import ROUTINE_IN_C
+from ..engine.tracing.noise import Noise
 from ..support.dtypes import Array
 from ..support.progress import progress
 from .adam import SharedAdam
 from .arguments import Call
 from .costs import pyro_microseconds
 from .kernels import loop_routine
-from .noise import Noise
 from .recording import Gradients, Recording, in_memory_order
 from .tables import ADAM, COPY, Loop
 

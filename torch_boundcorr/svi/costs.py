@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from ..compiler import Graph
-from ..compiler.graph import Operation, Place
-from ..compiler.routines import run_routine
+from ..engine.compiler import Graph
+from ..engine.compiler.graph import Operation, Place
+from ..engine.compiler.routines import run_routine
 from ..support.progress import notice
 from .recording import Recording
 

@@ -10,11 +10,11 @@ from pyro import poutine
 from torch import Tensor
 
 from .. import kernels
-from ..compiler.graph import storage_values
+from ..engine.compiler.graph import storage_values
+from ..engine.tracing.recording import ProgramRecorder
 from ..support.internals import keeping_validation
 from ..support.progress import progress
 from ..support.threads import pyro_turn
-from ..tracing.recording import ProgramRecorder
 
 __all__ = ["GuideDraws", "isolated"]
 
@@ -61,8 +61,8 @@ class GuideDraws:
         return {name: site["value"].detach() for name, site in sites.items() if not site["infer"].get("is_auxiliary")}
 
     def _compiled(self) -> Callable[[], dict[str, Tensor]]:
-        from ..compiler.program import Program, Workspace
-        from .noise import Noise
+        from ..engine.compiler.program import Program, Workspace
+        from ..engine.tracing.noise import Noise
 
         recorder = ProgramRecorder(self._storages, "a draw", allows_draws=True)
         with recorder.recording():

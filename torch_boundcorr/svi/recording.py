@@ -16,10 +16,10 @@ from pyro import poutine
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..compiler import Graph, UntraceableError
-from ..compiler.graph import those_in
+from ..engine.compiler import Graph, UntraceableError
+from ..engine.compiler.graph import those_in
+from ..engine.tracing.recording import ProgramRecorder
 from ..support.internals import written_by
-from ..tracing.recording import ProgramRecorder
 from .arguments import Call, with_inputs
 
 __all__ = ["Gradients", "Recording", "StepRecorder", "by_pyro", "by_recording", "in_memory_order"]

@@ -10,11 +10,11 @@ import torch
 from pyro.infer.util import torch_item, zero_grads
 
 from .. import kernels
+from ..engine.tracing.recording import cause_of
 from ..support.dtypes import Array
 from ..support.extras import INSTALL_FAST
 from ..support.messages import warn
 from ..support.warning_classes import GuideWarning, SpeedWarning
-from ..tracing.recording import cause_of
 from . import private
 from .arguments import Arguments, Call
 from .costs import is_torch_quicker, say_if_entropic_dominates
@@ -98,7 +98,7 @@ class Stepper:
         sums = dict(zip(compiled.recording.trained, compiled.split(compiled.sums), strict=True))
         if len(losses) == count:
             return losses, sums
-        from .noise import Replay
+        from ..engine.tracing.noise import Replay
 
         last = self._unfinished_step(variant, call, Replay(compiled.noise.draws, compiled.noise.targets))
         return np.append(losses, last), {own: total + own.detach() for own, total in sums.items()}

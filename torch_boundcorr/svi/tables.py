@@ -6,12 +6,10 @@ import numpy as np
 
 from ..support.dtypes import Array
 
-__all__ = ["ADAM", "COPY", "SHUFFLE", "Loop"]
+__all__ = ["ADAM", "COPY", "Loop"]
 
 #: A row copies a parameter's storage, at its address, into the workspace's scratch memory.
 COPY = np.dtype([("address", "i8"), ("is_double", "?"), ("start", "i8"), ("size", "i8")], align=True)
-#: A row draws the first ``count`` entries of a permutation that lies in the scratch memory.
-SHUFFLE = np.dtype([("start", "i8"), ("size", "i8"), ("count", "i8")])
 #: A row has the state and the settings of one parameter's Adam or ClippedAdam.
 ADAM = np.dtype(
     [

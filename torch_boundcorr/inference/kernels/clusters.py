@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ...data.forms import Clusters
 from ...kernels.blas import times_lower
 from ...kernels.compiler import helper, inlined
 from ...kernels.dense import cholesky, congruence, copy, fill, matmul
 from ...kernels.native import unpack
 from ...kernels.triangles import invert_lower
 from ...support.dtypes import Array
+from ..data.forms import Clusters
 from .normal import add_margins_grad, to_scores
 from .terms import Work, work_at
 

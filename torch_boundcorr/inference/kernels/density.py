@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
+from ...engine.sampler.axis_kernels import bound_density
+from ...engine.sampler.chains import OUTSIDE, NativeDensity
 from ...kernels.native import Link, Routine, RoutinePair, call, unpack
 from ...kernels.triangles import LOWER, UPPER, invert_lower, multiply
-from ...sampler.axis_kernels import bound_density
-from ...sampler.chains import OUTSIDE, NativeDensity
 from ...support.dtypes import Array
 
 __all__ = ["compiled_density"]

@@ -8,13 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...data.forms import Cells
 from ...kernels.compiler import entry_point, helper, inlined, kernel
 from ...kernels.dense import cholesky, cholesky_adjoint, fill, matmul
 from ...kernels.native import unpack
-from ...support.dtypes import Array
-from .terms import work_at
-from .truncation import (
+from ...ordinal.truncation import (
     BLOCK,
     FAR,
     HIGH,
@@ -27,6 +24,9 @@ from .truncation import (
     truncate,
     truncate_back,
 )
+from ...support.dtypes import Array
+from ..data.forms import Cells
+from .terms import work_at
 
 __all__ = ["row_weights", "ghk_term"]
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ...data.forms import Summary
 from ...kernels.blas import add_gram, lower_times, times_lower
 from ...kernels.compiler import helper, inlined
 from ...kernels.dense import cholesky, copy, inner
 from ...kernels.native import unpack
 from ...kernels.triangles import LOWER, UPPER, add_lower_gram, invert_lower, multiply
 from ...support.dtypes import Array
+from ..data.forms import Summary
 from .terms import Work, work_at
 
 __all__ = ["add_margins_grad", "normal_term", "pattern_term", "to_scores"]

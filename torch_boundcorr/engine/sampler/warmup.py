@@ -1,0 +1,140 @@
+"""The first part of a warm-up: short pilot runs, until the chains have arrived and a metric has been chosen.
+
+NUTS learns a scale for each coordinate, but not how the coordinates move together. That takes many more draws to
+learn than a warm-up has, where a Hessian takes one gradient for each coordinate. A Hessian is only of use if it is
+taken where the posterior is, and its axes add to the cost of each step. So the pilot runs in rounds until
+the chains stop climbing. A last round then tries the Hessian's metric, which is kept only if it pays.
+
+Work is counted and never timed, so that a seed repeats a run.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...support.dtypes import Array
+from .chains import Chains, Density, Settings
+from .metrics import AxisMetric, axis_metric, hessian_of
+
+__all__ = ["run_with_pilot"]
+
+#: A run takes a metric and the chains' starts, and gives draws in the density's own coordinates.
+Run = Callable[[AxisMetric, Sequence[Array], Settings], Chains]
+
+_ROUND_WARMUP, _ROUND_DRAWS = 45, 25
+_ROUND = _ROUND_WARMUP + _ROUND_DRAWS
+_MAX_ROUNDS = 12
+# A shorter warm-up than this has no pilot, and the pilot always leaves this many steps for the rest.
+_MIN_WARMUP, _MIN_REST = 200, 100
+# The Hessian is averaged over this many draws and their mirror images.
+_PAIRS = 2
+_MAX_SIZE, _MAX_AXIS_CELLS = 1000, 2**15
+# The sampler's own work in a leapfrog step has these parts, in the units of `NativeDensity.cost`.
+_STEP_COST, _COST_PER_COORDINATE, _COST_PER_AXIS_CELL = 10_000, 100, 4
+# A whitening that suits the draws also makes each transition worth more. So it is kept unless it adds this much work.
+_MAX_EXTRA_WORK = 0.3
+
+
+class _Round(NamedTuple):
+    """One pilot run of all the chains."""
+
+    metric: AxisMetric
+    #: The draws and the density's gradients at them, by (chain, draw, coordinate).
+    points: Array
+    slopes: Array
+    #: The mean log density of each chain.
+    heights: Array
+    leapfrogs: float
+
+    @property
+    def deviations(self) -> Array:
+        return (self.points - self.points.mean(1, keepdims=True)).reshape(-1, self.points.shape[-1])
+
+
+def run_with_pilot(run: Run, density: Density, starts: Sequence[Array], settings: Settings) -> Chains:
+    metric = AxisMetric.scaling(np.ones(len(starts[0])))
+    if settings.warmup < _MIN_WARMUP or not settings.adapts_step_size:
+        return run(metric, starts, settings)
+    rounds = [_run_round(run, density, metric, starts, settings)]
+    while len(rounds) < _MAX_ROUNDS and not _has_arrived(rounds):
+        rounds.append(_run_round(run, density, _scales(rounds[-1]), _ends(rounds[-1]), settings))
+    plain = rounds[-1]
+    metric = _scales(plain)
+    whitening = _whitening(density, plain, settings)
+    if whitening is not None:
+        rounds.append(_run_round(run, density, whitening, _ends(plain), settings))
+        if _work(rounds[-1], density) < (1 + _MAX_EXTRA_WORK) * _work(plain, density):
+            metric = whitening
+    rest = settings._replace(
+        warmup=max(settings.warmup - _ROUND * len(rounds), _MIN_REST),
+        has_low_rank=settings.has_low_rank and metric is not whitening,
+    )
+    return run(metric, _ends(rounds[-1]), rest)
+
+
+def _run_round(run: Run, density: Density, metric: AxisMetric, starts: Sequence[Array], settings: Settings) -> _Round:
+    everything = np.arange(len(metric.scale))
+    short = settings._replace(warmup=_ROUND_WARMUP, draws=_ROUND_DRAWS, kept=everything, has_low_rank=False)
+    chains = run(metric, starts, short)
+    values, slopes = zip(*map(density, chains.points.reshape(-1, len(everything))), strict=True)
+    return _Round(
+        metric=metric,
+        points=chains.points,
+        slopes=np.reshape(slopes, chains.points.shape),
+        heights=np.reshape(values, chains.diverging.shape).mean(1),
+        leapfrogs=float(chains.leapfrogs.mean()),
+    )
+
+
+def _ends(last: _Round) -> list[Array]:
+    return list(last.points[:, -1])
+
+
+def _has_arrived(rounds: Sequence[_Round]) -> bool:
+    """Say whether no chain has climbed since the round before, by more than a normal's log density varies."""
+    if len(rounds) < 2:
+        return False
+    spread = math.sqrt(rounds[-1].points.shape[-1] / 2)
+    return bool((rounds[-1].heights - rounds[-2].heights < 3 + 3 * spread).all())
+
+
+def _scales(last: _Round) -> AxisMetric:
+    """Scale each coordinate as nutpie does, by the root of the ratio of its sd to that of its gradient."""
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(last.deviations.std(0) / last.slopes.std(1).mean(0))
+    return AxisMetric.scaling(np.where(np.isfinite(scale) & (scale > 0), scale, 1.0))
+
+
+def _whitening(density: Density, last: _Round, settings: Settings) -> AxisMetric | None:
+    """Return the metric from the Hessian, or None if it would cost too much to find or would not suit the draws."""
+    num_chains, _, size = last.points.shape
+    num_steps = num_chains * (settings.warmup + settings.draws) * last.leapfrogs
+    widths = 0.01 * last.deviations.std(0)
+    if not 1 < size <= _MAX_SIZE or 2 * _PAIRS * size > num_steps / 10 or not widths.all():
+        return None
+    # A draw's mirror image cancels what a hierarchy's Hessian has only by the chance of that draw.
+    points = []
+    for pair in range(_PAIRS):
+        chain = last.points[pair % num_chains]
+        draw = chain[-1 - pair * _ROUND_DRAWS // _PAIRS]
+        points += [draw, 2 * chain.mean(0) - draw]
+    hessians = [hessian_of(density, point, widths) for point in points if np.isfinite(density(point)[0])]
+    metric = axis_metric(np.mean(hessians, axis=0), _MAX_AXIS_CELLS)
+    return metric if _misfit(last, metric) < _misfit(last, _scales(last)) else None
+
+
+def _misfit(last: _Round, metric: AxisMetric) -> float:
+    """Return what nutpie's own scales minimise. It is 1 for independent normals, and more for anything else."""
+    slopes = metric.pull_back(last.slopes.reshape(last.deviations.shape))
+    return float((metric.shrink(last.deviations).std(0) * slopes.std(0)).mean())
+
+
+def _work(last: _Round, density: Density) -> float:
+    """Return the cost of a transition. A density in Python costs so much that only the number of steps counts."""
+    gradient_cost = getattr(density, "cost", math.inf)
+    if gradient_cost == math.inf:
+        return last.leapfrogs
+    own_cost = _STEP_COST + _COST_PER_COORDINATE * len(last.metric.scale) + _COST_PER_AXIS_CELL * last.metric.axes.size
+    return last.leapfrogs * (gradient_cost + own_cost)

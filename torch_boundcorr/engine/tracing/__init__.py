@@ -1,0 +1,1 @@
+"""Record a Pyro program, compile it, and hold the compiled code to the program itself."""

@@ -1,0 +1,45 @@
+"""Record a Pyro program with our rewrites and our kernels' stand-ins."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from ... import kernels
+from ...support.internals import can_record
+from ...support.stand_ins import standing_in
+from ..compiler import Recorder, UntraceableError
+from .calls import Calls
+from .rewriting import Rewriter
+
+__all__ = ["ProgramRecorder", "cause_of"]
+
+
+class ProgramRecorder(Recorder):
+    def __init__(
+        self, inputs: Sequence[Tensor], noun: str, allows_draws: bool = False, tick: Callable[[], Any] = bool
+    ) -> None:
+        if not can_record():
+            raise UntraceableError("this release of torch lacks a name that tracing needs")
+        super().__init__(inputs, noun, allows_draws, tick)
+        #: The stand-ins, or None where the kernels cannot serve.
+        self.calls = Calls() if kernels.can_serve() else None
+        self.graph.owners.append(self.calls)
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        try:
+            with super().recording(), Rewriter(self), standing_in(self.calls.stand_ins() if self.calls else {}):
+                yield
+        finally:
+            if self.calls is not None:
+                self.calls.forget_tensors()
+
+
+def cause_of(error: Exception) -> str:
+    """Say in one clause why a program could not be recorded or compiled."""
+    first_line = str(error).partition("\n")[0]  # Pyro adds a table of shapes
+    if isinstance(error, UntraceableError):
+        return first_line
+    return f"tracing it failed ({type(error).__name__}: {first_line})"

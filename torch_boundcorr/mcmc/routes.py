@@ -1,0 +1,191 @@
+"""The routes by which a target's density can be computed, from the fastest down, each checked against Pyro's own."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..engine.sampler import Density
+from ..engine.tracing.recording import cause_of
+from ..support.dtypes import Array
+from ..support.progress import progress
+from .densities import GraphDensity, record_density
+from .target import Target
+
+__all__ = ["KEEP_IN_TORCH", "Route", "checks_at", "routes"]
+
+KEEP_IN_TORCH = "Keep latents in torch, and branch by torch.where"
+# A graph is checked this far from the start, as the draws from a wrong density cannot show where it is wrong.
+_SPREADS = (0.5, 2.0, 6.0)
+# It is checked farther out as long as the log density stays this close to the start's, as it does under wide priors.
+_WIDER_SPREADS, _MAX_FALL = (20.0, 60.0, 200.0), 1000.0
+# A point that Pyro puts this far below the draws is one that the chains would have turned back from anyway.
+_NEGLIGIBLE = 50.0
+
+
+class Check(NamedTuple):
+    """A log density and its gradient at a point, which a faster route must reproduce."""
+
+    point: Array
+    value: float
+    slope: Array
+
+
+def checks_at(target: Target, points: Sequence[Array]) -> list[Check]:
+    return [Check(point, *target.pyro_density(point)) for point in points]
+
+
+def _checks_around(target: Target, start: Check) -> list[Check]:
+    rng = np.random.default_rng(0)
+    checks = [check for spread in _SPREADS for check in _checks_on_both_sides(target, start.point, spread, rng)]
+    for spread in _WIDER_SPREADS:
+        wider = _checks_on_both_sides(target, start.point, spread, rng)
+        plausible = [check for check in wider if check.value > start.value - _MAX_FALL]
+        if not plausible:
+            break
+        checks += plausible
+    return checks
+
+
+def _checks_on_both_sides(target: Target, start: Array, spread: float, rng: np.random.Generator) -> list[Check]:
+    """Run Pyro on both sides of the start. A point at which it has no density, or raises an error, is left out."""
+    move = spread * rng.choice([-1, 1], len(start)) * rng.uniform(0.5, 1.5, len(start))
+    checks = []
+    for point in (start + move, start - move):
+        with suppress(Exception):
+            checks += checks_at(target, [point])
+    return [check for check in checks if check.value > -math.inf]
+
+
+def _matches(density: Density, reference: Density, check: Check, epsilon: float) -> bool:
+    """Say whether a density gives the result of a check that ``reference`` made, to within rounding."""
+    point, expected, expected_slope = check
+    value, slope = density(point)
+    if -math.inf in (value, expected):
+        return value == expected or max(value, expected) < -1 / epsilon  # one may overflow before the other
+    gap, slope_gap = abs(value - expected), abs(slope - expected_slope).max()
+    allowed = max(30 * epsilon, 1e-9) * (1 + abs(expected))
+    slope_allowed = max(30 * epsilon**0.5, 1e-5) * (1 + abs(expected_slope).max())
+    if gap <= allowed and slope_gap <= slope_allowed:
+        return True
+    # Large terms may cancel. The jitter of the reference over a tiny move shows how many digits it has.
+    for move in np.random.default_rng(0).standard_normal((4, len(point))) * 8 * epsilon * (1 + abs(point)):
+        moved, moved_slope = reference(point + move)
+        allowed = max(allowed, 10 * abs(moved - expected - move @ expected_slope))
+        slope_allowed = max(slope_allowed, 10 * abs(moved_slope - expected_slope).max())
+    return bool(gap <= allowed and slope_gap <= slope_allowed)
+
+
+@dataclass
+class Route:
+    density: Density
+    #: The recorded graph that the density runs, in torch or compiled. It is None for Pyro's own density.
+    recorded: GraphDensity | None = None
+    #: What kept the model from a faster route, in sentences.
+    obstacles: list[str] = field(default_factory=list)
+
+    @property
+    def broken_guards(self) -> Counter[str]:
+        """How many points Pyro has worked out, because they broke the guard at each of these lines."""
+        return Counter() if self.recorded is None else self.recorded.broken_guards
+
+    def agrees(self, checks: Sequence[Check]) -> bool:
+        """Say whether this route has Pyro's density and gradient, to within rounding."""
+        return all(self._agrees_at(check) for check in checks)
+
+    def _agrees_at(self, check: Check) -> bool:
+        recorded = self.recorded
+        if recorded is None:
+            return True
+        epsilon = recorded.graph.epsilon
+        if _matches(self.density, recorded.exact, check, epsilon):
+            return True
+        if self.density is recorded or not _matches(recorded, recorded.exact, check, epsilon):
+            return False
+        # The graph is right, but Pyro's float32 may lose digits that compiled code keeps.
+        wide = recorded.in_float64
+        return _matches(self.density, wide, Check(check.point, *wide(check.point)), epsilon)
+
+    def rejects_only_what_pyro_rejects(self, target: Target, rejected: Array, draws: Sequence[Array]) -> bool:
+        """Run Pyro at the points where this route gave no density. That also lets the model warn, or raise an error."""
+        floor = min(self.density(draw)[0] for draw in draws) - _NEGLIGIBLE
+        return all(target.pyro_density(point)[0] < floor for point in rejected if np.isfinite(point).all())
+
+
+def routes(target: Target, start: Array, is_quiet: bool = False) -> Iterator[Route]:
+    """Yield each route that passes its checks. The caller asks for the next if its draws show one to be wrong."""
+    with progress("compiling the model", is_quiet=is_quiet) as tick:
+        (near,) = checks_at(target, [start])  # the model's own errors and warnings come first
+        try:
+            graph = record_density(target, start, tick)
+        except Exception as error:
+            graph, cause = None, cause_of(error)
+        if graph is not None:
+            recorded = GraphDensity(graph, target.pyro_density)
+            uncompiled = Route(recorded, recorded)
+            compiled = _compiled(uncompiled, tick)
+            is_general = _holds_around(target, compiled or uncompiled, near)
+    if graph is None:
+        yield Route(target.pyro_density, obstacles=[f"The model runs in Python, as {cause}. {KEEP_IN_TORCH}"])
+        return
+    if is_general and compiled is not None:
+        if compiled.agrees([near]):
+            yield compiled
+        uncompiled.obstacles.append("The model runs uncompiled, as its compiled density differs from Pyro's own")
+    if is_general and uncompiled.agrees([near]):
+        yield uncompiled
+    obstacle = (
+        "The model runs in Python, as its traced density differs from Pyro's own. Keep latents in torch, and let the "
+        "model depend on nothing that changes from call to call"
+    )
+    yield Route(target.pyro_density, obstacles=[obstacle])
+
+
+def _holds_around(target: Target, route: Route, start: Check) -> bool:
+    """Check a route far from the start. The chains may never go there, so the model's warnings are ignored."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return all(_holds_at(target, route, check) for check in _checks_around(target, start))
+
+
+def _holds_at(target: Target, route: Route, check: Check) -> bool:
+    """Say whether a route's graph still stands for the model at a point far from where it was recorded.
+
+    Matrices may be nearly singular there, and rounding alone can then part the route from Pyro. So a graph that differs
+    from Pyro is held to a new recording at that point, which does the same arithmetic unless a value was frozen.
+    """
+    recorded, point = route.recorded, check.point
+    assert recorded is not None
+    with suppress(Exception):
+        # A point that the route rejects is checked only if the chains meet it, and so matters.
+        if route.density(point)[0] == -math.inf or route.agrees([check]):
+            return True
+    try:
+        fresh = GraphDensity(record_density(target, point), target.pyro_density)
+    except Exception:
+        return False
+    return _matches(recorded, fresh, Check(point, *fresh(point)), recorded.graph.epsilon)
+
+
+def _compiled(uncompiled: Route, tick: object) -> Route | None:
+    """Compile a route's graph. If that fails, the reason joins the obstacles of the uncompiled route."""
+    if not kernels.can_serve():
+        return None
+    from ..engine.compiler.program import TooLargeError
+    from .compiled_density import compile_density
+
+    try:
+        density = compile_density(uncompiled.density, tick)  # type: ignore[arg-type]
+    except TooLargeError as error:
+        uncompiled.obstacles.append(f"The model runs uncompiled, as {error}. Replace its Python loops by plates")
+    except Exception as error:
+        uncompiled.obstacles.append(f"The model runs uncompiled, as the compiler failed ({error!r})")
+    else:
+        return Route(density, uncompiled.recorded)
+    return None
