@@ -133,6 +133,15 @@ def test_the_start_has_the_targets_moments(kind):
     assert_close(law.correlation, torch.tensor(frame.corr().to_numpy()), rtol=0, atol=0.03)
 
 
+def test_a_start_from_very_sparse_targets_solves_no_completion(monkeypatch):
+    targets = torch.randn(3000, 200).masked_fill(torch.rand(3000, 200) < 0.99, torch.nan)
+    monkeypatch.setattr("torch_boundcorr.convex.repair.solve", None)
+    law = bc.nn.MultivariateHead(2, bc.bounded_corr_cholesky(200)).start_from(targets)(torch.zeros(2))
+    assert_close(law.mean, targets.nanmean(0))
+    is_seen = (~targets.isnan()).double()
+    assert law.correlation[is_seen.T @ is_seen < 3].abs().mean() < 0.02
+
+
 @each_kind
 def test_training_does_not_depend_on_the_targets_units_or_origin(kind):
     features, targets = torch.randn(64, 6), torch.cat([every_pattern_of_gaps() for _ in range(4)])

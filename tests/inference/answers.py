@@ -5,8 +5,10 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
-from torch_boundcorr.engine.sampler.diagnostics import diagnostics
+from torch_boundcorr.engine.sampler.diagnostics import effective_sizes
 
+#: A mean is tested only from this many effective draws. A random walk has fewer than 10.
+MIN_EFFECTIVE = 50
 NAMES = list("abcdefgh")
 GRID = (np.arange(4000) + 0.5) / 2000 - 1
 
@@ -47,9 +49,11 @@ def log_likelihoods(candidates, sample, count, rng):
 
 
 def assert_mean(draws, expected, error=0.0):
-    """Within 4.5 Monte Carlo errors. The axes are (chain, draw, quantity)."""
+    """Within 4.5 Monte Carlo errors, which must be small. The axes are (chain, draw, quantity)."""
     draws = np.asarray(draws)
-    variance = draws.var((0, 1)) / diagnostics(draws).effective + error**2
+    effective = effective_sizes(draws)
+    assert (effective >= MIN_EFFECTIVE).all(), f"only {effective.min():.0f} effective draws"
+    variance = draws.var((0, 1)) / effective + error**2
     assert (abs(draws.mean((0, 1)) - expected) < 4.5 * np.sqrt(variance)).all(), (draws.mean((0, 1)), expected)
 
 

@@ -159,7 +159,7 @@ def test_the_cache_key_covers_a_constant_in_another_folder():
     from torch_boundcorr.kernels import caching
 
     root = Path(bc.__file__).parent
-    assert root / "sampler" / "chains.py" in caching._imported_by(root / "tracing" / "compiled_density.py")
+    assert root / "engine" / "sampler" / "chains.py" in caching._imported_by(root / "mcmc" / "compiled_density.py")
 
 
 def test_a_damaged_cache_entry_is_rebuilt(probe, tmp_path):

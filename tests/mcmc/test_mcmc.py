@@ -140,8 +140,48 @@ UNTRACEABLE = {
 @short
 def test_what_cannot_be_traced_runs_in_python(log_density, cause):
     with slower(f"runs in Python.*{cause}"):
-        mcmc = run(scalar(log_density), draws=150, warmup_steps=50)
+        mcmc = run(scalar(log_density), draws=75, warmup_steps=30, num_chains=4)
     assert_mean(mcmc.get_samples(group_by_chain=True)["x"][..., None], 2.0)
+
+
+@short
+def test_four_chains_take_turns_in_python(capfd):
+    with slower("branches on a latent"):
+        mcmc = run(scalar(lambda x: 2 * x if x > 1 else x + 1), draws=200, num_chains=4)
+    grid = np.linspace(-6, 9, 3000)
+    weights = np.exp(np.where(grid > 1, 2 * grid, grid + 1) - grid**2 / 2)
+    assert_mean(mcmc.get_samples(group_by_chain=True)["x"][..., None], np.average(grid, weights=weights))
+    assert "panic" not in capfd.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.long
+def test_four_chains_on_a_stable_likelihood(capfd):
+    def model():
+        centre = pyro.sample("centre", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Stable(1.5, 0.0, 1.0, centre).expand([2]).to_event(1), obs=torch.tensor([-1.0, 1.0]))
+
+    assert_mean(run(model, draws=100, num_chains=4).get_samples(group_by_chain=True)["centre"][..., None], 0.0)
+    assert "panic" not in capfd.readouterr().err
+
+
+@short
+def test_four_chains_call_back_into_torch():
+    mcmc = run(scalar(lambda x: 2 * torch.stack([x, x - 1]).median() + 2), draws=200, num_chains=4)
+    assert_mean(mcmc.get_samples(group_by_chain=True)["x"][..., None], 2.0)
+
+
+@short
+def test_it_may_take_the_place_of_pyros_class(monkeypatch):
+    monkeypatch.setattr(pyro.infer, "MCMC", bc.MCMC)
+    with slower("hook_fn"):
+        assert len(run(scalar(lambda x: x), draws=3, hook_fn=lambda *_: None, disable_progbar=True).get_samples()) == 1
+
+
+@short
+def test_one_draw_leaves_a_sensible_mass_matrix():
+    mcmc = run(lambda: pyro.sample("x", dist.Normal(0.0, 10.0)), draws=1, warmup_steps=200)
+    assert mcmc.get_samples()["x"].shape == (1,) and 30 < mcmc.kernel.inverse_mass_matrix["x",] < 300
 
 
 @short
@@ -261,7 +301,8 @@ def test_a_concentration_that_is_cut_off_is_still_said():
 
 
 @short
-def test_a_models_own_error_comes_as_itself():
+@pytest.mark.parametrize("num_chains", [1, 4])
+def test_a_models_own_error_comes_as_itself(num_chains, capfd):
     class Mistake(Exception):
         pass
 
@@ -271,7 +312,8 @@ def test_a_models_own_error_comes_as_itself():
         return 10 * x
 
     with pytest.raises(Mistake), slower("branches"):
-        run(scalar(log_density))
+        run(scalar(log_density), num_chains=num_chains)
+    assert "panic" not in capfd.readouterr().err
 
 
 def test_its_warnings_name_the_site():

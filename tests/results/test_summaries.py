@@ -3,6 +3,7 @@
 import pickle
 import sys
 
+import arviz
 import matplotlib.pyplot as plt
 import numpy as np
 import pyro
@@ -83,7 +84,8 @@ def test_chains_get_their_diagnostics():
     # Such an estimate has a relative error of about 0.08.
     assert abs(table["n_eff"].iloc[0] / (16000 / 9) - 1) < 0.3 and table["r_hat"].iloc[0] < 1.01
     np.testing.assert_allclose(table["n_eff"].iloc[:2], pyro.ops.stats.effective_sample_size(series[..., :2]))
-    assert table["r_hat"].iloc[1] > 1.5 and table.iloc[2, -2:].isna().all()
+    assert table["r_hat"].iloc[1] == pytest.approx(float(arviz.rhat(series[..., 1].numpy())))
+    assert table.iloc[2, -2:].isna().all()
 
 
 def test_an_mcmc_object_knows_its_constraint(draws):

@@ -56,7 +56,7 @@ def assert_as_pyro(*arguments, warning=None, tolerance=1e-7, **options):
     torch.testing.assert_close(*map(_numbers, (found[2], expected[2])), rtol=100 * tolerance, atol=tolerance)
     slower = [message for message in said if "slower" in message]
     if warning is None:
-        assert not slower and num_compiled(svi)
+        assert not slower and num_compiled(svi), said
     else:
         assert len(slower) == 1 and warning in slower[0], slower
     return svi

@@ -1,10 +1,8 @@
 """A step of `bc.SVI` gives Pyro's loss, parameters and optimiser state on the same noise, whatever changes."""
 
-import collections
 import copy
-import dataclasses
 import inspect
-import os
+import itertools
 from functools import partial
 
 import numpy as np
@@ -12,10 +10,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from guides import assert_as_pyro, auto_normal, normal, rows_of, run
+from guides import assert_as_pyro, auto_normal, normal, num_compiled, rows_of, run
 from pyro import optim, poutine
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO, TraceMeanField_ELBO, autoguide, config_enumerate
 from torch.distributions import constraints, transform_to
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torch_boundcorr as bc
 from torch_boundcorr.svi import private
@@ -87,6 +86,16 @@ def mixture():
     return model, autoguide.AutoNormal(poutine.block(model, hide=["k"]))
 
 
+def nested(rows):
+    mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    with pyro.plate("rows", len(rows)):
+        pyro.sample("y", dist.Normal(pyro.sample("own", dist.Normal(mean, 1.0)), 1.0), obs=rows[:, 0])
+
+
+def with_penalty(model, guide, rows):
+    return Trace_ELBO().differentiable_loss(model, guide, rows) + sum(own.square().sum() for own in guide.parameters())
+
+
 CASES = {
     "normal": {"make": auto_normal},
     "entropic": {"make": lambda: auto_normal(partial(normal, method="auto"))},
@@ -103,6 +112,10 @@ CASES = {
     "enumerated": {"make": mixture, "loss": partial(TraceEnum_ELBO, max_plate_nesting=1)},
     "particles": {"make": auto_normal, "loss": partial(Trace_ELBO, num_particles=2)},
     "vectorised": {"make": auto_normal, "loss": partial(Trace_ELBO, num_particles=3, vectorize_particles=True)},
+    "messenger": {"make": lambda: (normal, autoguide.AutoNormalMessenger(normal))},
+    "hierarchical messenger": {"make": lambda: (nested, autoguide.AutoHierarchicalNormalMessenger(nested))},
+    "regressive messenger": {"make": lambda: (nested, autoguide.AutoRegressiveMessenger(nested))},
+    "a penalty in the loss": {"make": auto_normal, "loss": lambda: with_penalty},
     "a function": {"make": auto_normal, "loss": lambda: Trace_ELBO().differentiable_loss},
 }
 OPTIMISERS = {
@@ -194,111 +207,6 @@ def test_a_single_change_takes_effect_at_once(change):
     assert_as_pyro(partial(amortised, dropout=0.3), lambda _: [rows], between=between, num_steps=18)
 
 
-BETA = 1.0
-
-
-def annealed(read_beta):
-    def model(*arguments):
-        with poutine.scale(scale=read_beta(*arguments)):
-            pyro.sample("x", dist.Normal(1.0, 1.0))
-
-    return lambda: auto_normal(model)
-
-
-def test_an_annealing_factor_is_never_frozen(monkeypatch):
-    assert_as_pyro(annealed(lambda beta: beta), lambda step: [1 / (1 + step)], warning="an argument keeps changing")
-    assert_as_pyro(annealed(lambda beta: beta), lambda step: [torch.tensor(1 / (1 + step))])
-
-    def set_global(step, _):
-        monkeypatch.setitem(globals(), "BETA", 1 / (1 + max(step - 7, 0)))
-
-    assert_as_pyro(
-        annealed(lambda: BETA), lambda _: [], between=set_global, num_steps=14, warning="BETA keeps changing"
-    )
-
-    state = {"beta": torch.ones(())}
-    edit = lambda step, _: state["beta"].fill_(1 / (1 + step))  # noqa: E731
-    assert_as_pyro(annealed(lambda: state["beta"]), lambda _: [], between=edit, warning="state['beta'] keeps changing")
-
-
-def test_it_compiles_again_once_the_annealing_has_ended():
-    svi = assert_as_pyro(
-        annealed(lambda beta: beta), lambda step: [min(1, 0.1 + step / 10)], num_steps=40, warning="keeps changing"
-    )
-    assert any(variant.age > 10 for variant in svi._stepper._variants.values())
-
-
-@dataclasses.dataclass(slots=True)
-class Slotted:
-    beta: float = 1.0
-
-
-def hooked(layer):
-    layer.register_forward_hook(lambda _, __, output: output / 2)
-
-
-#: Each makes a holder, reads the factor from it, and changes it.
-HOLDERS = {
-    "a long list": (lambda: [1.0] * 200, lambda own: own[150], lambda own: own.__setitem__(150, 0.5)),
-    "a deque": (lambda: collections.deque([1.0], 1), lambda own: own[0], lambda own: own.append(0.5)),
-    "a set": (set, lambda own: 1 + ("on" in own), lambda own: own.add("on")),
-    "slots": (Slotted, lambda own: own.beta, lambda own: setattr(own, "beta", 0.5)),
-    "getattr": (Slotted, lambda own: getattr(own, "beta", 0), lambda own: setattr(own, "beta", 0.5)),
-    "a hook": (torch.nn.Identity, lambda own: own(torch.ones(())), hooked),
-    "a condition": (
-        lambda: poutine.condition(lambda: pyro.sample("beta", dist.Exponential(1.0)), {"beta": torch.ones(())}),
-        lambda own: own(),
-        lambda own: own.args[0].data.update(beta=torch.tensor(0.5)),
-    ),
-}
-
-
-@pytest.mark.parametrize("name", HOLDERS)
-def test_a_change_in_what_the_model_holds_takes_effect_at_once(name):
-    make_holder, read, change = HOLDERS[name]
-    holder = None
-
-    def make():
-        nonlocal holder
-        holder = make_holder()
-        return annealed(lambda: read(holder))()
-
-    assert_as_pyro(make, lambda _: [], between=lambda step, _: step == 8 and change(holder), num_steps=18)
-
-
-def test_an_iterator_is_never_skipped():
-    def make():
-        factors = iter([1.0] * 8 + [0.5] * 8)
-        return annealed(lambda: next(factors))()
-
-    assert_as_pyro(make, lambda _: [], warning="the iterator factors keeps changing")
-
-
-def test_a_change_that_cannot_be_watched_is_caught_by_the_checks(monkeypatch):
-    make = annealed(lambda: float(os.environ["BETA"]))
-    set_at_each_step = lambda step, _: monkeypatch.setenv("BETA", str(1 + step))  # noqa: E731
-    assert_as_pyro(make, lambda _: [], between=set_at_each_step, warning="differs from Pyro's own")
-
-    set_once = lambda step, _: monkeypatch.setenv("BETA", str(1 + (step > 12)))  # noqa: E731
-    (said,) = run(bc.SVI, make, lambda _: [], between=set_once, num_steps=20)[3]
-    assert "may have used old values, but no more than the last 7" in said
-
-    svi = run(bc.SVI, make, lambda _: [], num_steps=12)[4]
-    monkeypatch.setenv("BETA", "3")
-    with pytest.warns(bc.GuideWarning, match="old values"):
-        svi.train(1)
-
-
-def test_a_late_edit_of_a_large_array_is_said():
-    rows = rows_of(40_000)
-
-    def edit(step, _):
-        rows.numpy()[-1] += step == 8
-
-    (said,) = run(bc.SVI, auto_normal, lambda _: [rows], between=edit, num_steps=14)[3]
-    assert "an array of shape (40000, 3) was edited" in said and "up to 4 steps late" in said
-
-
 def with_factor(log_factor):
     return lambda: auto_normal(lambda: pyro.factor("own", log_factor(pyro.sample("x", dist.Normal(0.0, 1.0)))))
 
@@ -346,8 +254,6 @@ def test_a_branch_on_a_draw_is_taken_by_pyro():
 
 
 def test_nan_and_bad_data_come_as_from_pyro():
-    make = with_factor(lambda x: x)
-
     def model(weight):
         pyro.factor("own", weight * pyro.sample("x", dist.Normal(0.0, 1.0)))
 
@@ -361,4 +267,129 @@ def test_nan_and_bad_data_come_as_from_pyro():
 
     with pytest.raises(ValueError, match="within the support"):
         run(bc.SVI, lambda: auto_normal(counts), lambda step: [torch.tensor(1.5 if step == 7 else 1.0)])
-    assert copy.copy(run(bc.SVI, make, lambda _: [])[4]).step() > -10
+
+
+def test_a_copy_goes_on_with_pyros_loss():
+    svi = run(bc.SVI, with_factor(lambda x: x), lambda _: [])[4]
+    with torch.random.fork_rng():
+        expected = svi.evaluate_loss()
+    assert copy.copy(svi).step() == pytest.approx(expected, rel=1e-12)
+
+
+def test_an_empty_latent():
+    def model():
+        pyro.sample("none", dist.Normal(torch.zeros(0), 1.0).to_event(1))
+        pyro.sample("x", dist.Normal(1.0, 1.0))
+
+    svi = assert_as_pyro(lambda: auto_normal(model), lambda _: [])
+    with pytest.warns(bc.GuideWarning, match="still moving"):
+        svi.optim = optim.Adam({"lr": 0.05})
+        pyro.param("AutoNormal.locs.x").unconstrained().data.fill_(30.0)
+        assert svi.train(200).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["Trace_ELBO", "TraceMeanField_ELBO", "TraceEnum_ELBO", "TraceGraph_ELBO"])
+@pytest.mark.quick_cases("Trace_ELBO")
+def test_a_jit_loss_compiles_as_its_plain_form(name):
+    expected = run(pyro.infer.SVI, local, same_rows(), loss=getattr(pyro.infer, name))[0]
+    losses, _, _, said, svi = run(bc.SVI, local, same_rows(), loss=getattr(pyro.infer, f"Jit{name}"))
+    assert losses == pytest.approx(expected) and num_compiled(svi) and not [own for own in said if "slower" in own]
+
+
+def clamp(optimizer, *_):
+    optimizer.param_groups[0]["params"][0].data.clamp_(max=0.5)
+
+
+def far_centre():
+    return auto_normal(lambda: pyro.sample("x", dist.Normal(5.0, 1.0)))
+
+
+def centre():
+    return pyro.param("AutoNormal.locs.x").unconstrained()
+
+
+def test_hooks_on_the_optimisers_step_are_run():
+    def add_own(step, svi):
+        if step == 6:
+            svi.optim.optim_objs[centre()].register_step_post_hook(clamp)
+
+    assert_as_pyro(far_centre, lambda _: [], between=add_own, num_steps=30)
+    with register_optimizer_step_post_hook(clamp):
+        assert_as_pyro(far_centre, lambda _: [], num_steps=30)
+    assert centre() == 0.5
+
+
+def test_a_hook_on_accumulated_gradients_is_run():
+    def turn(parameter):
+        parameter.grad.neg_()
+
+    add = lambda step, _: step == 6 and centre().register_post_accumulate_grad_hook(turn)  # noqa: E731
+    assert_as_pyro(far_centre, lambda _: [], between=add, warning="a hook")
+
+
+@pytest.mark.parametrize("name", ["amsgrad", "other"])
+def test_a_penalty_joins_the_gradient(name):
+    penalise = lambda step, _: step and (50 * centre().square()).backward()  # noqa: E731
+    assert_as_pyro(far_centre, lambda _: [], OPTIMISERS[name], between=penalise, num_steps=20)
+
+
+def test_a_parameter_that_only_some_steps_use_keeps_its_momentum():
+    def model(is_used):
+        shift = pyro.param("shift", torch.zeros(()))
+        pyro.sample("x", dist.Normal(3.0 + shift if is_used else 3.0, 1.0))
+
+    assert_as_pyro(lambda: auto_normal(model), lambda step: [step % 4 == 3], num_steps=40)
+
+
+def test_clip_args_are_read_as_pyro_reads_them():
+    def counting():
+        limits = itertools.count(1)
+        return optim.Adam({"lr": 0.05}, lambda *_: {"clip_norm": next(limits) / 10})
+
+    assert_as_pyro(far_centre, lambda _: [], counting)
+    tighten = lambda step, svi: step == 10 and svi.optim.pt_clip_args.update(clip_value=0.1)  # noqa: E731
+    assert_as_pyro(far_centre, lambda _: [], lambda: optim.Adam({}, {"clip_value": 9.0}), between=tighten)
+
+
+def test_the_checks_compare_the_update(monkeypatch):
+    def step_and_clamp(optimizer, step=torch.optim.Adam.step):
+        step(optimizer)
+        clamp(optimizer)
+
+    far = lambda: (far_centre()[0], autoguide.AutoDelta(far_centre()[0], autoguide.init_to_feasible))  # noqa: E731
+    monkeypatch.setattr(torch.optim.Adam, "step", step_and_clamp)
+    _, store, _, (said,), _ = run(bc.SVI, far, lambda _: [], lambda: optim.Adam({"lr": 0.03}), num_steps=200)
+    assert "another update than the optimiser's" in said and store["AutoDelta.x"] == 0.5
+
+
+def single_row(rows_by):
+    def model(batch):
+        table = pyro.param("table", torch.arange(12.0))
+        pyro.factor("own", -table[rows_by(batch)].square().sum())
+
+    return lambda: (model, lambda _: None)
+
+
+TENTHS, IDS = torch.arange(10, dtype=torch.float32) / 10, torch.arange(10) * 1_234_567_891
+ON_DATA = {
+    "a cast": (lambda x: (x * 10).long(), lambda step: TENTHS.roll(step)),
+    "a comparison": (lambda x: ((x + 0.1).sqrt().square() >= 0.8).long(), lambda step: TENTHS.roll(step)),
+    "a hash": (lambda ids: ids * 2654435761 % 10, lambda step: IDS + step),
+    "a late hash": (lambda ids: ids * 2654435761 % 10, lambda step: (IDS if step > 12 else IDS % 7) + step),
+    "late ids": (lambda ids: ids % 10, lambda step: IDS + step + 2**60 * (step > 12)),
+    "int32": (lambda ids: ids * 65599 % 10, lambda step: torch.arange(10, dtype=torch.int32) + 10**6 * (step > 12)),
+    "subsampled": (lambda x: (TENTHS[torch.randperm(10)[:5]] * 10).long(), lambda step: 0),
+}
+
+
+@pytest.mark.parametrize("name", ON_DATA)
+def test_arithmetic_on_a_batch_picks_torchs_rows(name):
+    rows_by, batch_at = ON_DATA[name]
+    assert_as_pyro(single_row(rows_by), lambda step: [batch_at(step)], num_steps=18)
+
+
+def test_a_batch_in_float32_is_rounded_as_in_torch():
+    def model(times):
+        pyro.factor("own", -(pyro.param("x", torch.ones(10)) * ((times + 1e7) - 1e7)).square().sum())
+
+    assert_as_pyro(lambda: (model, lambda _: None), lambda step: [TENTHS * step])

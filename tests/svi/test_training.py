@@ -109,7 +109,7 @@ def test_the_check_sees_that_a_guide_is_too_sure():
     assert not svi.check().differs.any()
 
 
-def test_a_guide_is_read_by_its_named_correlations(capfd):
+def test_a_guide_is_read_by_its_named_correlations():
     rows = rows_of(300)
 
     def model(rows):
@@ -120,12 +120,20 @@ def test_a_guide_is_read_by_its_named_correlations(capfd):
     with pytest.raises(ValueError, match="no step yet"):
         bc.summary(svi, "L")
     svi.train(10_000, rows)
-    assert capfd.readouterr().err.count("method='guarded'") <= 1
     table = bc.summary(svi, "L")
     np.testing.assert_allclose(table["mean"], rows.T.corrcoef()[np.tril_indices(3, -1)], atol=0.03)
     assert table.equals(bc.summary(svi, "L")) and "r_hat" not in table and bc.plot.heatmap(svi, "L").texts
     assert len(bc.summary(svi, "twice", bc.bounded_corr_cholesky(2))) == 2
     assert svi.check(rows).mean_at["L"] in ("a~b", "a~c", "b~c")
+
+
+@pytest.mark.parametrize(("method", "count"), [("auto", 1), ("guarded", 0)])
+def test_a_step_that_is_mostly_the_entropic_map_is_said_once(method, count, capfd):
+    prior = bc.BoundedLKJCholesky(12, lower=0.0, method=method)  # the map takes some 30 times as long as the rest
+    svi = svi_for(lambda: pyro.sample("L", prior), lr=0.001)
+    for _ in range(20):
+        svi.step()
+    assert capfd.readouterr().err.count("method='guarded'") == count
 
 
 def test_the_check_refuses_a_minibatch():

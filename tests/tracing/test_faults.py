@@ -86,8 +86,11 @@ def test_the_density_is_pyros_beyond_the_points_that_are_checked(log_factor, mon
     for x in (-3.0, 25.0, 35.0):
         expected = dist.Normal(0.0, 5.0).log_prob(torch.tensor(x)) + log_factor(torch.tensor(x))
         assert route.density(np.array([x]))[0] == pytest.approx(expected.item())
-    assert isinstance(route.density, NativeDensity) or log_factor is not by_assert
-    assert all("test_faults.py:" in obstacle for obstacle in route.obstacles)
+    if log_factor in (by_assert, by_data):
+        assert isinstance(route.density, NativeDensity) and not route.obstacles
+    else:
+        (obstacle,) = route.obstacles
+        assert "test_faults.py:" in obstacle
 
 
 def test_a_read_that_the_recorder_cannot_see_is_caught_far_from_the_start():

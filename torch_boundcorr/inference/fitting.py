@@ -116,7 +116,7 @@ def fit(
         advise_on_speed()
         record = _record_of(sample(model, draws, chains, rng), constraint, rng)
     warn_of_divergences(record.diverging, _IF_DIVERGED)
-    warn_of_mixing(record.diagnostics, record.pair_name, record.diverging.shape)
+    warn_of_mixing(record.free, record.pair_name)
     return Posterior._of(record)
 
 

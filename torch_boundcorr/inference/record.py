@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import BoundedCorrMatrix
-from ..engine.sampler.diagnostics import Diagnostics, diagnostics
+from ..engine.sampler.diagnostics import Diagnostics, diagnostics, effective_sizes, plain_r_hats
 from ..support.dtypes import Array
 from ..support.formats import FORMAT, require_known_format
 from ..support.messages import pair_name
@@ -38,10 +38,14 @@ class Record:
     rows: float
     missing: int
     account: Account
+    #: Releases before 0.6.0 stored no such field. Their records keep the plain split R-hat that they printed.
+    has_ranked_r_hat: bool = True
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        return diagnostics(self.free)
+        if self.has_ranked_r_hat:
+            return diagnostics(self.free)
+        return Diagnostics(effective_sizes(self.free), plain_r_hats(self.free))
 
     def pair_name(self, place: int, width: int | None = None) -> str:
         """Return the name of the free correlation at this position."""
@@ -58,6 +62,7 @@ class Record:
         require_known_format(state)
         values = {name: _without_tensors(value) for name, value in state.items() if name != "format"}
         values["account"] = Account(**state.get("account", {}))
+        values.setdefault("has_ranked_r_hat", False)
         return cls(**values)
 
 

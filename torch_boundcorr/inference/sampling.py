@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.sampler import Chains, Density, Settings, run_nuts
+from ..engine.sampler import Chains, Density, Settings, least_divergent, run_nuts
 from ..engine.sampler.metrics import axis_metric, hessian_of
 from ..support.ascent import ascend
 from ..support.dtypes import Array
@@ -62,7 +62,8 @@ class Run(NamedTuple):
 
 
 def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task: str = "sampling") -> Run:
-    """Sample a model. Return the first attempt that does not diverge, or else the last."""
+    """Sample a model, and try again for as long as its chains diverge."""
+    attempts: list[tuple[Run, Survey]] = []
     for attempt in attempts_for(model):
         mapped = replace(model, method=attempt.method)
         surveyor = Surveyor(mapped, rng.standard_normal(model.sizes.latents), rng)
@@ -73,9 +74,11 @@ def sample(model: Model, draws: int, chains: int, rng: np.random.Generator, task
         starts = _starts(density, whitening, surveyor, survey, chains)
         settings = _settings(mapped, draws, attempt.acceptance, rng)
         run = Run(mapped, whitening, run_nuts(density, starts, settings, task))
+        attempts.append((run, survey))
         if not run.chains.diverging.any() or _would_only_take_longer(run):
             break
         task = "sampling again, after divergences"
+    run, survey = least_divergent(attempts, lambda attempt: attempt[0].chains)
     warn_of_modes(run.model, survey, run.points)
     return run
 

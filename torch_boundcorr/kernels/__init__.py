@@ -12,7 +12,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..support.internals import is_transformed
+from ..support.internals import is_transformed, scipy_blas_takes_int32
 from ..support.warning_classes import SpeedWarning
 
 __all__ = ["MAX_SPECTRAL_DIM", "can_serve"]
@@ -38,7 +38,9 @@ def _numba_compiles() -> bool:
         if importlib.util.find_spec("numba") is None:
             return False
         import numba
-        import scipy.linalg  # noqa: F401 (Numba takes BLAS and LAPACK from it)
+
+        if not scipy_blas_takes_int32():
+            raise ImportError("this build of SciPy has a BLAS with 64-bit integers. Install the usual build")
     except ImportError as error:  # typically a NumPy that is too new for Numba
         warnings.warn(
             f"torch_boundcorr runs in plain torch: its 'fast' extra failed to load: {error}", SpeedWarning, stacklevel=2

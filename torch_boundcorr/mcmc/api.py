@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
+from pyro.infer.mcmc.api import MCMC as PyroMCMC
 from torch import Tensor
 
 from ..results.draws import supports_of
@@ -33,14 +34,15 @@ from .settings import (
 )
 from .supports import warn_of_moving_supports
 from .target import Problem, Site, Target
+from .validation import warn_of_invalid_data
 
 __all__ = ["MCMC"]
 
-# The kernel's mass matrix is estimated from about this many draws.
-_DRAWS_FOR_MASS = 500
+# The kernel's mass matrix is estimated from about this many draws. A very short run makes a few more for that purpose.
+_DRAWS_FOR_MASS, _MIN_DRAWS_FOR_MASS = 500, 50
 
 
-class MCMC(pyro.infer.MCMC):
+class MCMC(PyroMCMC):
     """``pyro.infer.MCMC``, with the same arguments and methods, and many times as fast under NUTS.
 
     It records the model's density once, compiles it, and runs the chains in parallel on nutpie. The compiled density
@@ -162,9 +164,7 @@ class MCMC(pyro.infer.MCMC):
         return [given] * self.num_chains if given else None
 
     def _run_on_pyro(self, args: Any, kwargs: Any) -> None:
-        mcmc = pyro.infer.MCMC(
-            self.kernel, self.num_samples, self.warmup_steps, num_chains=self.num_chains, **self._arguments
-        )
+        mcmc = PyroMCMC(self.kernel, self.num_samples, self.warmup_steps, num_chains=self.num_chains, **self._arguments)
         mcmc.run(*args, **kwargs)
         self._samples, self._diagnostics, self.transforms = mcmc._samples, mcmc._diagnostics, mcmc.transforms
         self._statistics = None
@@ -178,6 +178,7 @@ class MCMC(pyro.infer.MCMC):
         require_known_sites("full_mass", sites_in_dense_blocks(self.kernel), target.sites)
         require_starts(problem.starts or [], target.sites)
         warn_of_moving_supports(problem)
+        warn_of_invalid_data(problem)
         return target
 
     def _saved(self, target: Target) -> list[Site]:
@@ -188,7 +189,8 @@ class MCMC(pyro.infer.MCMC):
         is_kept = np.zeros(target.size, bool)
         for site in self._saved(target) + [site for site in target.sites if site.support is not None]:
             is_kept[site.place] = True
-        settings = settings_of(self.kernel, self.num_samples, self.warmup_steps, np.flatnonzero(is_kept))
+        num_draws = max(self.num_samples, min(self.warmup_steps, _MIN_DRAWS_FOR_MASS))
+        settings = settings_of(self.kernel, num_draws, self.warmup_steps, np.flatnonzero(is_kept))
         sampler_for = partial(Sampler, report=self._say, is_quiet=self._arguments["disable_progbar"])
         starts_for = partial(Target.starts, count=self.num_chains)
         return sample_with_retries(target, sampler_for, starts_for, settings, may_shorten_steps(self.kernel))
@@ -196,10 +198,11 @@ class MCMC(pyro.infer.MCMC):
     def _keep(self, run: Run) -> None:
         """Store the draws, the diagnostics and the kernel's state as Pyro does."""
         target, chains, given = run.target, run.chains, self._arguments["transforms"]
+        asked = np.s_[:, : self.num_samples]
         self.transforms = target.pyro_transforms if given is None else given
         self._samples = {}
         for site in self._saved(target):
-            coordinates = run.coordinates(site).to(site.dtype).contiguous()
+            coordinates = run.coordinates(site)[asked].to(site.dtype).contiguous()
             if site.support is not None:
                 self._samples[site.name] = site.transform(coordinates)
             elif site.name in self.transforms:
@@ -208,7 +211,7 @@ class MCMC(pyro.infer.MCMC):
                 self._samples[site.name] = coordinates
         self._diagnostics = [
             {"divergences": np.flatnonzero(diverging).tolist(), "acceptance rate": float(moved.mean())}
-            for diverging, moved in zip(chains.diverging, chains.moved, strict=True)
+            for diverging, moved in zip(chains.diverging[asked], chains.moved[asked], strict=True)
         ]
         statistics = {
             "n_steps": chains.leapfrogs,
@@ -217,7 +220,7 @@ class MCMC(pyro.infer.MCMC):
             "energy": chains.energies,
             "lp": chains.log_densities,
         }
-        self._statistics = {name: values for name, values in statistics.items() if not np.isnan(values).all()}
+        self._statistics = {name: values[asked] for name, values in statistics.items() if not np.isnan(values).all()}
         state = {
             "step_size": float(chains.step_sizes.mean()),
             "transforms": target.pyro_transforms,

@@ -11,13 +11,14 @@ from ..engine.sampler.axis_kernels import bound_density
 from ..engine.sampler.chains import NEEDS_PYTHON, OUTSIDE
 from ..kernels.native import call, unpack
 from ..support.dtypes import Array
+from ..support.progress import no_progress
 from .densities import GraphDensity
 
 __all__ = ["compile_density"]
 
 
-def compile_density(density: GraphDensity, tick: Callable[..., Any] = bool) -> NativeDensity:
-    return _in_new_workspace(Program(density.graph, tick), density)
+def compile_density(density: GraphDensity, tick: Callable[..., Any] = no_progress) -> NativeDensity:
+    return _in_new_workspace(density.recorded.compile(tick), density)
 
 
 def _in_new_workspace(program: Program, density: GraphDensity) -> NativeDensity:
@@ -35,6 +36,7 @@ def _in_new_workspace(program: Program, density: GraphDensity) -> NativeDensity:
         in_python=in_python,
         renew=lambda: _in_new_workspace(program, density),
         cost=program.cost,
+        running=workspace.running,
     )
 
 
@@ -46,11 +48,11 @@ def _density(size: int, point: Any, gradient: Any, value: Any, constants: Any) -
     for k in range(len(guards)):
         if guards[k]:
             return NEEDS_PYTHON
-    is_inside = np.isfinite(outputs[size])
+    is_inside = np.isfinite(outputs[0])
     for k in range(len(failures)):
         is_inside &= failures[k] == 0
     for k in range(size):
-        gradient[k] = outputs[k]
-        is_inside &= np.isfinite(outputs[k])
-    value[0] = outputs[size]
+        gradient[k] = outputs[1 + k]
+        is_inside &= np.isfinite(outputs[1 + k])
+    value[0] = outputs[0]
     return 0 if is_inside else OUTSIDE

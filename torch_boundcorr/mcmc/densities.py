@@ -3,30 +3,31 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..engine.compiler import Graph, Interpreter
+from ..engine.compiler import Graph
 from ..engine.sampler import Density
+from ..engine.tracing.recorded import Recorded
 from ..engine.tracing.recording import ProgramRecorder
 from ..support.dtypes import Array
+from ..support.progress import no_progress
 from .target import Target
 
 __all__ = ["GraphDensity", "record_density"]
 
 
-def record_density(target: Target, start: Array, tick: Callable[[], Any] = bool) -> Graph:
-    """Record the graph from the vector of coordinates to the gradient and the log density."""
+def record_density(target: Target, start: Array, tick: Callable[[], Any] = no_progress) -> Graph:
+    """Record the graph from the vector of coordinates to the log density and its gradient."""
     vector = torch.tensor(start, requires_grad=True)
     recorder = ProgramRecorder([vector], "a latent", tick=tick)
     log_density = target.log_density_by(recorder.calls.value_and_log_det if recorder.calls else None)
     with torch.enable_grad(), recorder.recording():
         total = log_density(vector)
         (gradient,) = torch.autograd.grad(total, vector) if total.requires_grad else (torch.zeros_like(vector),)
-    return recorder.finish([gradient, total])
+    return recorder.finish([total, gradient])
 
 
 class GraphDensity:
@@ -36,30 +37,22 @@ class GraphDensity:
     """
 
     def __init__(self, graph: Graph, exact: Density) -> None:
-        self.graph = graph
+        self.recorded = Recorded(graph, has_total=True)
         self.exact = exact
         #: How many points broke the guard at each line of the model.
         self.broken_guards: Counter[str] = Counter()
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         with torch.no_grad():
-            outcome = self._interpreter([torch.from_numpy(point)])
+            outcome = self.recorded.in_torch([torch.from_numpy(point)])
         if outcome.broken_guard is not None:
             return self.by_pyro(point, outcome.broken_guard)
         if not outcome.has_failed:
-            gradient, value = outcome.outputs
+            value, gradient = outcome.outputs
             if value.isfinite() and gradient.isfinite().all():
                 return value.item(), gradient.numpy()
         return -math.inf, np.zeros(len(point))
 
-    @cached_property
-    def _interpreter(self) -> Interpreter:
-        return Interpreter(self.graph)
-
-    @cached_property
-    def in_float64(self) -> "GraphDensity":
-        return GraphDensity(self.graph.in_float64(), self.exact)
-
     def by_pyro(self, point: Array, guard: int) -> tuple[float, Array]:
-        self.broken_guards[self.graph.guard_lines[guard]] += 1
+        self.broken_guards[self.recorded.graph.guard_lines[guard]] += 1
         return self.exact(point)

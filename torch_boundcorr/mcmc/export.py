@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import StructuredConstraint, free_correlations
-from ..engine.tracing.recording import ProgramRecorder
 from ..results.sites import run_at_draws
 from ..support.arviz_data import arviz_from_groups
 from ..support.dtypes import Array, result_dtype
@@ -39,7 +38,7 @@ def to_arviz(
 def _add_sites_of_model(groups: dict[str, Any], model: Callable[[], Any], samples: Mapping[str, Tensor]) -> None:
     chains_and_draws = next(iter(samples.values())).shape[:2]
     draws = {name: values.flatten(0, 1) for name, values in samples.items()}
-    found = run_at_draws(model, draws, with_likelihoods=True, recorder_type=ProgramRecorder)
+    found = run_at_draws(model, draws, with_likelihoods=True)
     if found.missing is not None:
         warn(
             f"the latent site {found.missing!r} has no draws, so the deterministic sites and log likelihoods that "

@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.distributions.transforms import identity_transform
 
 from ..constraints import StructuredConstraint, free_correlations, structured_part
-from ..engine.sampler import warn_of_divergences, warn_of_mixing
-from ..engine.sampler.diagnostics import Diagnostics, diagnostics
+from ..engine.sampler import warn_of_divergences, warn_of_mixing, warn_of_modes
 from ..support.dtypes import Array
-from ..support.messages import pair_name
+from ..support.messages import pair_name, warn
+from ..support.warning_classes import ModelWarning
 
 __all__ = ["Entries", "check_chains"]
+
+# No map is flat nearer to 0 than this. A smaller share of clipped draws than this changes no summary.
+_FAR_OUT, _FEW_CLIPPED = 8.0, 0.002
 
 
 class Entries:
@@ -60,6 +66,14 @@ def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], d
     sites = [site for site in sites if len(site.places)]
     if not sites:
         return
+    values = np.concatenate([site.values for site in sites], axis=2)
+    ends = np.cumsum([len(site.places) for site in sites])
+
+    def label_of(column: int) -> str:
+        position = int(np.searchsorted(ends, column, "right"))
+        return sites[position].label(column - ends[position])
+
+    are_in_modes = warn_of_modes(values, label_of)
     if diverging.any():
         site = max(sites, key=lambda own: _oddness(own.values, diverging))
         warn_of_divergences(
@@ -67,14 +81,30 @@ def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], d
             f"They stand out most in the site {site.name!r}. Raise target_accept_prob, as to 0.95, or "
             "reparameterise: a scale near 0 wants non-centred effects",
         )
-    columns = [(site, column) for site in sites for column in range(len(site.places))]
-    found = Diagnostics(*np.hstack([diagnostics(site.values) for site in sites]))
+    if not are_in_modes:
+        warn_of_mixing(values, label_of, "num_samples")
+    for name, draws in samples.items():
+        if name in transforms and structured_part(transforms[name].domain) is None:
+            _warn_of_clipping(name, draws, transforms[name])
 
-    def label_of(place: int) -> str:
-        site, column = columns[place]
-        return site.label(column)
 
-    warn_of_mixing(found, label_of, diverging.shape, "num_samples")
+def _warn_of_clipping(name: str, draws: Tensor, to_coordinates: Any) -> None:
+    """Warn if many draws lie where torch's map is flat, so that a coordinate further out would give the same value."""
+    if to_coordinates == identity_transform or not draws.is_floating_point():
+        return
+    with suppress(NotImplementedError, RuntimeError, ValueError):  # not every map can be inverted on such a batch
+        coordinates = to_coordinates(draws)
+        further = to_coordinates(to_coordinates.inv(1.25 * coordinates))
+        is_clipped = (coordinates.abs() > _FAR_OUT) & (further.abs() <= coordinates.abs())
+        count = int(is_clipped.sum((0, 1)).max())
+        if count > max(1, _FEW_CLIPPED * draws.shape[:2].numel()):
+            remedy = "Use float64, or give it" if draws.dtype != torch.float64 else "Give it"
+            warn(
+                f"{count} of the {draws.shape[:2].numel()} draws of the site {name!r} are piled up at the edge of its "
+                f"support, where {draws.dtype} has no more digits. The mass beyond is lost, so the posterior is "
+                f"biased. {remedy} a prior with less mass at the edge, or sample it on an unbounded scale",
+                ModelWarning,
+            )
 
 
 def _oddness(values: Array, diverging: Array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.sampler import Chains, Settings
+from ..engine.sampler import Chains, Settings, least_divergent
 from ..support.dtypes import Array
 from ..transforms.choices import distance_to_wall, with_careful_method
 from .sampling import Sampler
@@ -49,10 +49,7 @@ def sample_with_retries(
     settings: Settings,
     may_shorten_steps: bool,
 ) -> Run:
-    """Take smaller steps if transitions diverge, and the entropic map if they do so at the guarded map's wall.
-
-    Return the run with the fewest divergences, or the latest of those.
-    """
+    """Take smaller steps if transitions diverge, and the entropic map if they do so at the guarded map's wall."""
     starts = starts_for(target)
     sampler = sampler_for(target, starts[0])
     runs = [Run(target, sampler.run(starts, settings), settings.kept)]
@@ -66,7 +63,7 @@ def sample_with_retries(
         starts = starts_for(careful)
         chains = sampler_for(careful, starts[0]).run(starts, settings, "sampling again, under the entropic map")
         runs.append(Run(careful, chains, settings.kept))
-    return min(reversed(runs), key=lambda run: run.num_divergences)
+    return least_divergent(runs, lambda run: run.chains)
 
 
 def _diverges_at_wall(runs: list[Run]) -> bool:

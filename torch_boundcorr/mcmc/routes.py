@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .. import kernels
 from ..engine.sampler import Density
+from ..engine.tracing.recorded import Recorded
 from ..engine.tracing.recording import cause_of
 from ..support.dtypes import Array
 from ..support.progress import progress
@@ -30,7 +32,7 @@ _NEGLIGIBLE = 50.0
 
 
 class Check(NamedTuple):
-    """A log density and its gradient at a point, which a faster route must reproduce."""
+    """Pyro's log density and gradient at a point, which a faster route must reproduce."""
 
     point: Array
     value: float
@@ -63,23 +65,15 @@ def _checks_on_both_sides(target: Target, start: Array, spread: float, rng: np.r
     return [check for check in checks if check.value > -math.inf]
 
 
-def _matches(density: Density, reference: Density, check: Check, epsilon: float) -> bool:
-    """Say whether a density gives the result of a check that ``reference`` made, to within rounding."""
-    point, expected, expected_slope = check
-    value, slope = density(point)
-    if -math.inf in (value, expected):
-        return value == expected or max(value, expected) < -1 / epsilon  # one may overflow before the other
-    gap, slope_gap = abs(value - expected), abs(slope - expected_slope).max()
-    allowed = max(30 * epsilon, 1e-9) * (1 + abs(expected))
-    slope_allowed = max(30 * epsilon**0.5, 1e-5) * (1 + abs(expected_slope).max())
-    if gap <= allowed and slope_gap <= slope_allowed:
+def _agrees(recorded: Recorded, density: Density, reference: Density, check: Check) -> bool:
+    """Say whether a density that runs a graph gives the result of a check that ``reference`` made."""
+    value, slope = density(check.point)
+    if value == check.value == -math.inf:
         return True
-    # Large terms may cancel. The jitter of the reference over a tiny move shows how many digits it has.
-    for move in np.random.default_rng(0).standard_normal((4, len(point))) * 8 * epsilon * (1 + abs(point)):
-        moved, moved_slope = reference(point + move)
-        allowed = max(allowed, 10 * abs(moved - expected - move @ expected_slope))
-        slope_allowed = max(slope_allowed, 10 * abs(moved_slope - expected_slope).max())
-    return bool(gap <= allowed and slope_gap <= slope_allowed)
+    if -math.inf in (value, check.value):
+        return max(value, check.value) < -1 / recorded.graph.epsilon  # one may overflow before the other
+    inputs, expected = [torch.from_numpy(check.point)], [check.value, check.slope]
+    return recorded.agrees(inputs, [value, slope], expected, lambda moved: reference(moved[0].numpy()))
 
 
 @dataclass
@@ -97,20 +91,8 @@ class Route:
 
     def agrees(self, checks: Sequence[Check]) -> bool:
         """Say whether this route has Pyro's density and gradient, to within rounding."""
-        return all(self._agrees_at(check) for check in checks)
-
-    def _agrees_at(self, check: Check) -> bool:
-        recorded = self.recorded
-        if recorded is None:
-            return True
-        epsilon = recorded.graph.epsilon
-        if _matches(self.density, recorded.exact, check, epsilon):
-            return True
-        if self.density is recorded or not _matches(recorded, recorded.exact, check, epsilon):
-            return False
-        # The graph is right, but Pyro's float32 may lose digits that compiled code keeps.
-        wide = recorded.in_float64
-        return _matches(self.density, wide, Check(check.point, *wide(check.point)), epsilon)
+        graph = self.recorded
+        return graph is None or all(_agrees(graph.recorded, self.density, graph.exact, check) for check in checks)
 
     def rejects_only_what_pyro_rejects(self, target: Target, rejected: Array, draws: Sequence[Array]) -> bool:
         """Run Pyro at the points where this route gave no density. That also lets the model warn, or raise an error."""
@@ -170,22 +152,19 @@ def _holds_at(target: Target, route: Route, check: Check) -> bool:
         fresh = GraphDensity(record_density(target, point), target.pyro_density)
     except Exception:
         return False
-    return _matches(recorded, fresh, Check(point, *fresh(point)), recorded.graph.epsilon)
+    return _agrees(recorded.recorded, recorded, fresh, Check(point, *fresh(point)))
 
 
 def _compiled(uncompiled: Route, tick: object) -> Route | None:
     """Compile a route's graph. If that fails, the reason joins the obstacles of the uncompiled route."""
     if not kernels.can_serve():
         return None
-    from ..engine.compiler.program import TooLargeError
     from .compiled_density import compile_density
 
     try:
         density = compile_density(uncompiled.density, tick)  # type: ignore[arg-type]
-    except TooLargeError as error:
-        uncompiled.obstacles.append(f"The model runs uncompiled, as {error}. Replace its Python loops by plates")
     except Exception as error:
-        uncompiled.obstacles.append(f"The model runs uncompiled, as the compiler failed ({error!r})")
+        uncompiled.obstacles.append(f"The model runs uncompiled, as {cause_of(error)}")
     else:
         return Route(density, uncompiled.recorded)
     return None

@@ -60,7 +60,7 @@ class Sampler:
 
 
 def warn_of_obstacles(said: set[str], obstacles: list[str]) -> None:
-    """Warn of what makes a run slow, unless it is among the sentences that have been said."""
+    """Warn once of each reason that makes a run slow. ``said`` collects the reasons that have been given."""
     if unsaid := [obstacle for obstacle in obstacles if obstacle not in said]:
         said.update(unsaid)
         warn("this run is slower than it could be. " + ". ".join(unsaid), SpeedWarning)

@@ -28,6 +28,7 @@ __all__ = [
 # nutpie cannot adapt in fewer steps.
 _MIN_WARMUP = 2
 _DEFAULT_ACCEPTANCE = 0.8
+_MIN_DRAWS_FOR_MASS = 20
 # This attribute of a kernel holds the settings that its user gave, and the results that a run put in their place.
 _RECORD = "_torch_boundcorr_run"
 
@@ -146,6 +147,8 @@ def leave_results(kernel: Any, state: Mapping[str, Any], coordinates: Mapping[st
 def _regularised_covariance(draws: Tensor, is_dense: bool) -> Tensor:
     """Shrink the covariance as Stan and Pyro do, so that it is positive definite even for a few draws."""
     count, deviations = len(draws), draws - draws.mean(0)
+    if count < _MIN_DRAWS_FOR_MASS:  # Pyro too keeps the identity after so short a run
+        return torch.eye(draws.shape[1]).to(draws) if is_dense else draws.new_ones(draws.shape[1])
     if is_dense:
         variances = deviations.square().sum(0)
         return (deviations.T @ deviations + torch.diag(1e-4 * variances + 5e-3)) / (count + 5)

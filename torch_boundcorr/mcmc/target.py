@@ -236,7 +236,7 @@ class Target:
         )
 
     def _pulled_in(self, point: Array, height: float) -> Array:
-        """Halve a random start while that gains most of its log density. A chain would crawl back from such a cliff."""
+        """Move a random start toward 0 while that raises its log density by a large amount."""
         for _ in range(_MAX_HALVINGS):
             nearer, _ = self.pyro_density(point / 2)
             if nearer - height < max(_CLIFF, abs(nearer)):

@@ -12,6 +12,8 @@ from ..convex import nearest
 __all__ = ["Start", "read_start"]
 
 _MIN_ROWS = 3
+# Above this dim, a pair that is seldom seen together starts as at the centre. Completing it could take minutes.
+_MAX_COMPLETED = 30
 # The radial map is flat at the edge of the set, so a start is moved this share of the way to the centre.
 _TOWARD_CENTRE = 0.05
 
@@ -40,8 +42,10 @@ def read_start(targets: Any, constraint: BoundedCorrCholesky) -> Start:
     means = rows.nanmean(0)
     sds = ((rows - means).square().nansum(0) / (is_seen.sum(0) - 1)).sqrt()
     observed = _pairwise_correlations((rows - means) / sds)
-    allowed = nearest(observed, BoundedCorrMatrix(constraint._structure, "auto"))
     centre = constraint._tensors.matrix(constraint._tensors.centre)
+    if constraint.dim > _MAX_COMPLETED:
+        observed = centre.where(observed.isnan(), observed)
+    allowed = nearest(observed, BoundedCorrMatrix(constraint._structure, "auto"))
     return Start(means, sds, torch.lerp(allowed, centre, _TOWARD_CENTRE))
 
 

@@ -1,5 +1,6 @@
 """The routines by which a compiled model runs `answers.ghk`. All rows share one factor."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .truncation import (
 __all__ = ["ghk_routines"]
 
 
+@lru_cache(maxsize=256)
 def ghk_routines(dim: int, count: int) -> RoutinePair:
     num_blocks = -(-count // BLOCK)
     return RoutinePair(

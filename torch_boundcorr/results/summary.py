@@ -23,8 +23,8 @@ def summary(
 ) -> Any:
     """Return a frame with each correlation's mean, sd, central interval and restriction. Needs the ``plot`` extra.
 
-    Given chains, it also has the effective sample size ``n_eff`` and split ``r_hat``. They are NaN where a
-    correlation is known.
+    Given chains, it also has the effective sample size ``n_eff`` and the rank-normalised ``r_hat``. They are NaN
+    where a correlation is known.
 
     Args:
         draws: A `Posterior`, an ``MCMC`` or `SVI` object, or values that meet ``constraint``. Two leading axes are

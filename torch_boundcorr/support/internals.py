@@ -32,6 +32,7 @@ __all__ = [
     "parameter_of",
     "register_container",
     "root_of",
+    "scipy_blas_takes_int32",
     "scipy_function",
     "to_numpy",
     "version_of",
@@ -108,6 +109,14 @@ def scipy_function(name: str) -> int:
         if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and '"double (double, int' in repr(capsule):
             return get_cython_function_address(cython_special.__name__, exported)
     raise LookupError(f"this release of SciPy does not export {name} for float64")
+
+
+def scipy_blas_takes_int32() -> bool:
+    """Say whether the BLAS and LAPACK that SciPy exports count in 32-bit integers, as our kernels' calls assume."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    capsules = cython_blas.__pyx_capi__["dgemm"], cython_lapack.__pyx_capi__["dpotrf"]
+    return all(", int *" in repr(capsule) for capsule in capsules)
 
 
 @contextmanager

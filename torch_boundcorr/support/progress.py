@@ -9,7 +9,7 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
-__all__ = ["notice", "progress"]
+__all__ = ["no_progress", "notice", "progress"]
 
 # Work is forecast from its best pace in a few stretches, as a warm-up has slow spells. Only a long forecast is shown.
 _STRETCHES, _PACE_SECONDS, _LONG_SECONDS = 3, 3.0, 60.0
@@ -30,6 +30,10 @@ def notice(text: str) -> None:
     """Print a notice on standard error. Unlike a warning, it reports no fault."""
     if sys.stderr is not None:
         print(f"torch_boundcorr: {text}", file=sys.stderr, flush=True)
+
+
+def no_progress(amount: float = 1) -> None:
+    """Stand in for the function that `progress` gives, where no progress is shown."""
 
 
 class _Forecast:

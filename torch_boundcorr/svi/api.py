@@ -10,11 +10,12 @@ from pyro import poutine
 from torch import Tensor
 
 from ..constraints import structured_part
+from ..engine.tracing.repeating import isolated
 from ..results.draws import Fitted
 from ..support.extras import require
 from ..support.sizes import read_integer
 from .checking import compare_with_nuts
-from .draws import GuideDraws, isolated
+from .draws import GuideDraws
 from .private import all_rows
 from .stepper import Stepper
 from .training import train

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .namespaces import PLAIN
 from .snapshots import Snapshot
-from .surroundings import PLAIN
 
 __all__ = ["Arguments", "Call", "with_inputs"]
 

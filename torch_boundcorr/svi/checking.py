@@ -12,7 +12,7 @@ from pyro.infer.autoguide import init_to_uniform
 from torch import Tensor
 
 from ..engine.sampler import Settings
-from ..engine.sampler.diagnostics import diagnostics
+from ..engine.sampler.diagnostics import diagnostics, effective_sizes
 from ..mcmc.health import Entries
 from ..mcmc.retries import Run, sample_with_retries
 from ..mcmc.sampling import Sampler, warn_of_obstacles
@@ -31,6 +31,8 @@ _CHAINS, _DRAWS, _WARMUP = 2, 500, 350
 _MEAN_THAT_MATTERS, _FACTOR_THAT_MATTERS = 0.5, 1.4
 # This is the chance that some entry of an exact guide differs by more than the allowance for Monte Carlo error.
 _FALSE_ALARMS = 0.01
+# These limits are looser than those of `MCMC`, because the chains need only show an error of half an sd, and the
+# allowance for their own error grows as they get worse.
 _MAX_R_HAT, _MIN_EFFECTIVE, _MAX_DIVERGING = 1.1, 30, 0.01
 
 
@@ -91,7 +93,7 @@ def _compare(run: Run, site: Site, guide_draws: Tensor) -> _Row:
         mean_errors, log_ratios = (guided.mean(0) - mean) / sd, np.log(guided.std(0) / sd)
         mean_noise = np.sqrt(1 / found.effective + guided.var(0) / sd**2 / len(guided))
         squares = ((chains - mean) / sd) ** 2
-        ratio_noise = np.sqrt(squares.var((0, 1)) / diagnostics(squares).effective / 4 + 0.5 / len(guided))
+        ratio_noise = np.sqrt(squares.var((0, 1)) / effective_sizes(squares) / 4 + 0.5 / len(guided))
     allowance = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (4 * run.target.size))
     is_off = abs(mean_errors) > np.maximum(_MEAN_THAT_MATTERS, allowance * mean_noise)
     is_off |= abs(log_ratios) > np.maximum(math.log(_FACTOR_THAT_MATTERS), allowance * ratio_noise)

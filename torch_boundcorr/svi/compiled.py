@@ -1,7 +1,7 @@
 """One recorded step in machine code, with all that it needs to run: the batch, the noise and the optimiser."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +10,11 @@ import torch
 from pyro.infer.util import zero_grads
 from torch import Tensor
 
-from ..engine.compiler import Interpreter
-from ..engine.compiler.fallback import tensor_on
-from ..engine.compiler.graph import storage_values
-from ..engine.compiler.program import Program, Workspace
+from ..engine.compiler.graph import distinct_storages
+from ..engine.compiler.program import Workspace
 from ..engine.compiler.routines import ROUTINE_IN_C
-from ..engine.tracing.noise import Noise
+from ..engine.tracing.compiled import Compiled
+from ..engine.tracing.recorded import Recorded, is_same_move
 from ..support.dtypes import Array
 from ..support.progress import progress
 from .adam import SharedAdam
@@ -30,8 +29,9 @@ __all__ = ["CompiledStep"]
 # One call of the loop makes no more steps than take about this long, or than have this much noise.
 _CHUNK_MICROSECONDS, _CHUNK_NOISE = 30_000, 2**17
 _COST_PER_MICROSECOND, _STEP_OVERHEAD_MICROSECONDS = 1e4, 50.0
-# The checks against Pyro take about this share of the time in the long run.
-_SHARE_OF_CHECKS = 0.03
+# The checks against Pyro take about these shares of the time. No code of the user's runs between the steps of `train`.
+_SHARE_OF_CHECKS_IN_STEP, _SHARE_OF_CHECKS_IN_TRAIN = 0.2, 0.03
+_MAX_UNCHECKED_STEPS = 500
 
 
 class _BoundLoop:
@@ -41,9 +41,9 @@ class _BoundLoop:
         self._function = ROUTINE_IN_C(self._step.link.function)
 
     def run(self, count: int) -> int:
-        """Make up to so many steps, and return how many were made."""
-        self._function(self._step.link.constants, None, count)
-        self._workspace.raise_interrupt()
+        """Make up to ``count`` steps, and return how many were made."""
+        with self._workspace.running():
+            self._function(self._step.link.constants, None, count)
         return int(self.loop.num_done[0])
 
 
@@ -51,22 +51,21 @@ class CompiledStep:
     def __init__(self, recording: Recording) -> None:
         self.recording, graph = recording, recording.graph
         with progress("compiling the step") as tick:
-            self.workspace = workspace = Workspace(Program(graph, tick))
-        self.noise = Noise(graph, workspace)
-        self.adam = SharedAdam(recording.trained)
-        self._storages = list({own.data_ptr(): own for own in map(storage_values, recording.parameters)}.values())
-        arrays = zip(workspace.inputs, graph.inputs, strict=True)
-        views = [tensor_on(torch.from_numpy(array), buffer) for array, buffer in arrays]
-        self._batch = views[len(self._storages) : len(views) - len(graph.draws)]
+            self._compiled = Compiled(Recorded(graph, has_total=True), tick)
+        self.workspace, self.noise = self._compiled.workspace, self._compiled.noise
+        idle = set(recording.parameters).difference(recording.trained)
+        self.adam = SharedAdam(recording.trained, list(idle))
+        self._storages = distinct_storages(recording.parameters)
+        self._batch = self._compiled.inputs[len(self._storages) : len(graph.inputs) - len(graph.draws)]
         #: The sum of the parameters over the steps of `run_many`, laid out as the outputs.
-        self.sums = np.zeros(len(workspace.outputs))
-        microseconds = workspace.program.cost / _COST_PER_MICROSECOND
+        self.sums = np.zeros(len(self.workspace.outputs))
+        microseconds = self.workspace.program.cost / _COST_PER_MICROSECOND
         #: The most steps that `run_many` makes in one call.
         self.chunk = max(1, int(min(_CHUNK_MICROSECONDS / (1 + microseconds), _CHUNK_NOISE / (1 + self.noise.width))))
-        #: The most steps from one check against Pyro to the next.
-        self.check_interval = math.ceil(
-            pyro_microseconds(graph) / (microseconds + _STEP_OVERHEAD_MICROSECONDS) / _SHARE_OF_CHECKS
-        )
+        steps_per_check = pyro_microseconds(graph) / (microseconds + _STEP_OVERHEAD_MICROSECONDS)
+        #: The most steps that `SVI.step` and `SVI.train` make from one check against Pyro to the next.
+        self.step_interval = min(math.ceil(steps_per_check / _SHARE_OF_CHECKS_IN_STEP), _MAX_UNCHECKED_STEPS)
+        self.train_interval = math.ceil(steps_per_check / _SHARE_OF_CHECKS_IN_TRAIN)
         self._gradient_loop = self._bind(np.zeros(0, ADAM), is_bulk=False)
         self._update_loop = self._bind(self.adam.table, is_bulk=False)
 
@@ -120,7 +119,7 @@ class CompiledStep:
 
     def _update_by(self, optim: Any) -> float:
         for parameter, gradient in zip(self.recording.trained, self.split(self.workspace.outputs), strict=True):
-            parameter.grad = gradient
+            parameter.grad = gradient if parameter.grad is None else parameter.grad + gradient
         optim(self.recording.parameters)
         zero_grads(self.recording.parameters)
         return float(self.workspace.outputs[0])
@@ -150,31 +149,22 @@ class CompiledStep:
         return tensors
 
     def agrees(self, own: Gradients, generator_state: Tensor) -> bool:
-        """Say whether the last `evaluate` gave what Pyro gave on the same noise, to within rounding."""
-        graph, trained = self.recording.graph, self.recording.trained
-        if set(own.parameters) != set(self.recording.parameters):
+        """Say whether the last `evaluate` gave the loss and the gradients that Pyro gave on the same noise."""
+        trained = self.recording.trained
+        with_gradient = {parameter for parameter in own.parameters if parameter.grad is not None}
+        if set(own.parameters) != set(self.recording.parameters) or with_gradient != set(trained):
             return False
-        grads = [torch.zeros_like(parameter) if parameter.grad is None else parameter.grad for parameter in trained]
-        expected = _flat([torch.as_tensor(own.loss, dtype=torch.float64), *map(in_memory_order, grads, trained)])
-        found, sizes = self.workspace.outputs, [1, *(parameter.numel() for parameter in trained)]
-        gaps, scales = _largest(found - expected, sizes), _largest(expected, sizes)
-        allowed = 10 * graph.epsilon**0.5 * (scales + 1e-3 * (1 + scales[1:].max(initial=0)))
-        allowed[0] = max(100 * graph.epsilon, 1e-10) * (1 + scales[0])
-        if (gaps <= allowed).all():
+        gradients = [in_memory_order(parameter.grad, parameter) for parameter in trained]
+        return self._compiled.agrees([own.loss, *gradients], generator_state)
+
+    def update_and_compare(self, optim: Any, update: Callable[[], Any]) -> bool:
+        """Call ``update`` for the optimiser's own update, and say whether a compiled one would have been the same."""
+        if not self.adam.read(optim):
+            update()
             return True
-        # Where large terms cancel, the graph in torch shows how many digits Pyro's narrower dtype loses.
-        with torch.random.fork_rng(devices=[]), torch.no_grad():
-            torch.set_rng_state(generator_state)
-            self.noise.draw()
-            arrays = zip(self.workspace.inputs, graph.inputs, strict=True)
-            inputs = [tensor_on(torch.from_numpy(array), buffer) for array, buffer in arrays]
-            outputs = Interpreter(graph)(inputs).outputs
-        return bool(outputs) and bool((gaps <= allowed + 10 * _largest(found - _flat(outputs), sizes)).all())
-
-
-def _flat(tensors: Sequence[Tensor]) -> Array:
-    return torch.cat([tensor.detach().double().reshape(-1) for tensor in tensors]).numpy()
-
-
-def _largest(flat: Array, sizes: Sequence[int]) -> Array:
-    return np.array([abs(part).max(initial=0) for part in np.split(flat, np.cumsum(sizes)[:-1])])
+        before = [parameter.detach().clone() for parameter in self.recording.trained]
+        rehearsed = self.adam.rehearse()
+        update()
+        for old, found, expected in zip(before, rehearsed, self.recording.trained, strict=True):
+            self.adam.is_trusted &= is_same_move(old, found, expected.detach())
+        return self.adam.is_trusted

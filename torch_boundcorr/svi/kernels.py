@@ -12,12 +12,17 @@ from ..kernels.native import Routine, call, unpack
 from ..support.dtypes import Array
 from .tables import Loop
 
-__all__ = ["loop_routine"]
+__all__ = ["loop_routine", "update_routine"]
 
 
 def loop_routine(loop: Loop) -> Routine:
     """Bind the routine that makes up to ``count`` updates. It stops before one that broke a guard or was not finite."""
     return Routine(_run_loop, loop)
+
+
+def update_routine(adam: Array, outputs: Array) -> Routine:
+    """Bind the routine that makes only the update of a table of `tables.ADAM` rows, from given outputs."""
+    return Routine(_run_update, (adam, outputs, np.zeros(len(outputs))))
 
 
 def _write_pointer(_: Any, address: Any) -> Any:
@@ -44,13 +49,23 @@ def _run_loop(constants: Any, _: Any, count: int) -> None:
         call(loop.link, (loop.scratch,))
         if not _is_sound(loop):
             return
-        for row in loop.adam:
-            if row.is_double:
-                _update(row, loop.outputs, loop.sums, np.float64)
-            else:
-                _update(row, loop.outputs, loop.sums, np.float32)
+        _update_all(loop.adam, loop.outputs, loop.sums, step == 0)
         loop.losses[step] = loop.outputs[0]
         loop.num_done[0] += 1
+
+
+def _run_update(constants: Any, _: Any, __: int) -> None:
+    adam, outputs, sums = unpack(constants)
+    _update_all(adam, outputs, sums, len(adam) > 0)
+
+
+@helper
+def _update_all(adam: Array, outputs: Array, sums: Array, takes_grad: bool) -> None:
+    for row in adam:
+        if row.is_double:
+            _update(row, outputs, sums, takes_grad, np.float64)
+        else:
+            _update(row, outputs, sums, takes_grad, np.float32)
 
 
 @helper
@@ -86,12 +101,18 @@ def _is_sound(loop: Loop) -> bool:
 
 
 @helper
-def _update(row: Any, outputs: Array, all_sums: Array, dtype: Any) -> None:
+def _update(row: Any, outputs: Array, all_sums: Array, takes_grad: bool, dtype: Any) -> None:
+    """Make one parameter's update. If ``takes_grad``, what the user has left in its ``grad`` joins the gradient."""
     size, start = row.size, row.gradient_start
     gradient, sums = outputs[start : start + size], all_sums[start : start + size]
     values = carray(_pointer(row.values), size, dtype)
     first = carray(_pointer(row.first_moments), size, dtype)
     second = carray(_pointer(row.second_moments), size, dtype)
+    if takes_grad:
+        grad = carray(_pointer(row.grad), size, dtype)
+        for k in range(size):
+            gradient[k] += grad[k]
+            grad[k] = 0
     row.step += 1
     row.lr *= row.lr_decay
     scale = row.sign * _clipping_factor(gradient, row.clip_norm)

@@ -1,5 +1,7 @@
 """The private names of Pyro and torch that `SVI` uses. If one has gone, every step is Pyro's own."""
 
+import inspect
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,29 +14,37 @@ from torch import Tensor
 from ..support.internals import can_record
 
 __all__ = [
+    "MODULE_REGISTRIES",
     "all_rows",
     "are_available",
     "clip_arguments",
     "has_hooks",
-    "is_in_handler",
+    "has_step_hooks",
     "modes",
-    "module_registries",
+    "num_handlers",
     "stored_parameters",
 ]
+
+#: A module keeps its submodules, tensors, priors and hooks in these attributes.
+MODULE_REGISTRIES = {"_modules", "_buffers", "_parameters", "_pyro_samples"}
+MODULE_REGISTRIES |= {"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"}
+_optimizers: Any = sys.modules["torch.optim.optimizer"]
 
 
 def are_available() -> bool:
     names = [
         (runtime, "_PYRO_STACK"),
         (pyro.get_param_store(), "_params"),
-        (pyro.optim.PyroOptim, "_get_grad_clip_args"),
         (Tensor, "_backward_hooks"),
+        (Tensor, "_post_accumulate_grad_hooks"),
+        (_optimizers, "_global_optimizer_pre_hooks"),
+        (_optimizers, "_global_optimizer_post_hooks"),
     ]
     return can_record() and all(hasattr(owner, name) for owner, name in names)
 
 
-def is_in_handler() -> bool:
-    return bool(runtime._PYRO_STACK)
+def num_handlers() -> int:
+    return len(runtime._PYRO_STACK)
 
 
 def stored_parameters() -> dict[str, Tensor]:
@@ -43,18 +53,22 @@ def stored_parameters() -> dict[str, Tensor]:
 
 
 def has_hooks(parameter: Tensor) -> bool:
-    return bool(parameter._backward_hooks)
+    return bool(parameter._backward_hooks or parameter._post_accumulate_grad_hooks)
 
 
-def module_registries(module: torch.nn.Module) -> list[dict[Any, Any]]:
-    """Return the dicts in which a module keeps its submodules, tensors, priors and hooks."""
-    names = ["_modules", "_buffers", "_parameters", "_pyro_samples"]
-    names += ["_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"]
-    return [vars(module)[name] for name in names if name in vars(module)]
+def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
+    """Say whether an optimiser's ``step`` runs code of the user's. If that cannot be told, the answer is yes."""
+    own = vars(optimizer)
+    has_own = "step" in own or own.get("_optimizer_step_pre_hooks", True) or own.get("_optimizer_step_post_hooks", True)
+    return bool(has_own or _optimizers._global_optimizer_pre_hooks or _optimizers._global_optimizer_post_hooks)
 
 
-def clip_arguments(optim: Any, parameter: Tensor) -> dict[str, Any]:
-    return dict(optim._get_grad_clip_args(parameter))
+def clip_arguments(clip: Any) -> dict[str, Any] | None:
+    """Return the very dict by which one of a ``PyroOptim``'s functions clips, or None if the function is not Pyro's."""
+    if clip is None:
+        return {}
+    is_pyros = inspect.isfunction(clip) and clip.__module__ == "pyro.optim.optim"
+    return inspect.getclosurevars(clip).nonlocals.get("grad_clip_args") if is_pyros else None
 
 
 def modes() -> tuple[Any, ...]:

@@ -6,13 +6,14 @@ The recorded run is a real step, so a model's Python never runs more often than 
 import pickle
 import random
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro import poutine
+from pyro import infer, poutine
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -21,18 +22,36 @@ from ..engine.compiler.graph import those_in
 from ..engine.tracing.recording import ProgramRecorder
 from ..support.internals import written_by
 from .arguments import Call, with_inputs
+from .private import num_handlers
 
-__all__ = ["Gradients", "Recording", "StepRecorder", "by_pyro", "by_recording", "in_memory_order"]
+__all__ = [
+    "Gradients",
+    "Recording",
+    "StepRecorder",
+    "by_pyro",
+    "by_recording",
+    "gradients_set_aside",
+    "in_memory_order",
+]
+
+_PLAIN_LOSSES: dict[type, Any] = {
+    infer.JitTrace_ELBO: infer.Trace_ELBO,
+    infer.JitTraceEnum_ELBO: infer.TraceEnum_ELBO,
+    infer.JitTraceGraph_ELBO: infer.TraceGraph_ELBO,
+    infer.JitTraceMeanField_ELBO: infer.TraceMeanField_ELBO,
+}
 
 
 class Gradients(NamedTuple):
-    """A step before its update. Each parameter holds its gradient."""
+    """One SVI step's loss and parameters, before the optimiser changes them. Each parameter holds its gradient."""
 
     loss: Any
     parameters: list[Tensor]
 
 
 class Recording(NamedTuple):
+    """The graph of one SVI step, with the tensors that it was recorded on."""
+
     #: Its inputs are the parameters' storages, the batch and the draws. Its outputs are the loss and the gradients.
     graph: Graph
     parameters: list[Tensor]
@@ -43,30 +62,48 @@ class Recording(NamedTuple):
     #: Each entropic map whose log-det the graph computes, with the input that it had.
     entropic_maps: list[tuple[Any, Tensor]]
 
+    def is_repeated_by(self, other: "Recording | Exception") -> bool:
+        return isinstance(other, Recording) and self.graph.is_same_as(other.graph)
 
-def by_pyro(svi: Any, args: Any, kwargs: Any, wrap: Callable[[Any], Any] = lambda function: function) -> Gradients:
+
+def by_pyro(svi: Any, args: Any, kwargs: Any) -> Gradients:
     with poutine.trace(param_only=True) as capture:
-        loss = svi.loss_and_grads(wrap(svi.model), wrap(svi.guide), *args, **kwargs)
+        loss = _without_jit(svi.loss_and_grads)(svi.model, svi.guide, *args, **kwargs)
     sites: Any = capture.trace.nodes.values()
     return Gradients(loss, list(dict.fromkeys(site["value"].unconstrained() for site in sites)))
 
 
-def by_recording(svi: Any, call: Call, parameters: list[Tensor]) -> tuple[Gradients, Recording | UntraceableError]:
-    """Compute a step's gradients as Pyro does. Also return the recording, or why a graph cannot stand for the step."""
-    inputs = {path: tensor.clone(memory_format=torch.contiguous_format) for path, tensor in call.inputs.items()}
-    recorder = StepRecorder([*parameters, *inputs.values()])
-    # A parameter that has had a gradient keeps one of zeros, and so stays in the optimiser's hands.
+def _without_jit(loss_and_grads: Any) -> Any:
+    """Return the plain form of a loss such as ``JitTrace_ELBO``'s. It has the same value, and can be recorded."""
+    elbo = getattr(loss_and_grads, "__self__", None)
+    plain = _PLAIN_LOSSES.get(type(elbo))
+    return loss_and_grads if plain is None else partial(plain.loss_and_grads, elbo)
+
+
+@contextmanager
+def gradients_set_aside(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Let a step compute its own gradients from nothing, and then add those that the parameters already had."""
     grads_before = [parameter.grad for parameter in parameters]
     for parameter in parameters:
         parameter.grad = None
-    keeper = _LossKeeper()
-    is_pyros_loss = getattr(svi.loss, "__module__", "").startswith("pyro.")
+    try:
+        yield
+    finally:
+        for parameter, before in zip(parameters, grads_before, strict=True):
+            if before is not None:
+                parameter.grad = before if parameter.grad is None else before.add_(parameter.grad)
+
+
+def by_recording(svi: Any, call: Call, parameters: list[Tensor]) -> tuple[Gradients, Recording | UntraceableError]:
+    """Compute a step's gradients as Pyro does. Also return the recording, or why a graph cannot stand for the step.
+
+    The parameters must have no gradients yet.
+    """
+    inputs = {path: tensor.clone(memory_format=torch.contiguous_format) for path, tensor in call.inputs.items()}
+    recorder = StepRecorder(parameters, list(inputs.values()))
     generators = _other_generators()
-    with recorder.recording(), keeper if is_pyros_loss else nullcontext():
-        found = by_pyro(svi, *with_inputs(call, inputs), wrap=keeper.leaving_alone)
-    for parameter, before in zip(parameters, grads_before, strict=True):
-        if parameter.grad is None:
-            parameter.grad = before
+    with recorder.recording(), _LossKeeper():
+        found = by_pyro(svi, *with_inputs(call, inputs))
     if _other_generators() != generators:
         return found, UntraceableError("it draws random numbers from NumPy or Python. Draw them with torch")
     if not isinstance(found.loss, Tensor) or found.loss.numel() != 1:
@@ -93,8 +130,8 @@ def _other_generators() -> bytes:
 class StepRecorder(ProgramRecorder):
     """A recorder that also notes which older tensors a step reads, and refuses a step that changes one."""
 
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
-        super().__init__(inputs, "a parameter, a draw or a batch", allows_draws=True)
+    def __init__(self, parameters: Sequence[Tensor], batch: Sequence[Tensor]) -> None:
+        super().__init__(parameters, "a parameter, a draw or a batch", allows_draws=True, data=batch)
         self.constants: dict[int, Tensor] = {}
         self._new_storages: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -115,25 +152,12 @@ class StepRecorder(ProgramRecorder):
 
 
 class _LossKeeper(TorchFunctionMode):
-    """A mode in which ``item`` gives a tensor. Pyro's losses add up their terms by it, so their sum is recorded."""
+    """A mode in which ``item`` gives a tensor. Pyro's losses add up their terms by it, so their sum is recorded.
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._is_active = True
+    A model or a guide runs under handlers of its own, besides that of `by_pyro`. There ``item`` keeps its meaning.
+    """
 
     def __torch_function__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
-        if self._is_active and function is Tensor.item and arguments[0].is_floating_point():
+        if function is Tensor.item and arguments[0].is_floating_point() and num_handlers() == 1:
             return arguments[0].detach().reshape(()).to(torch.float64, copy=True)
         return function(*arguments, **options or {})
-
-    def leaving_alone(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Wrap a model or a guide, in which ``item`` keeps its usual meaning."""
-        return self._paused()(function)
-
-    @contextmanager
-    def _paused(self) -> Iterator[None]:
-        was_active, self._is_active = self._is_active, False
-        try:
-            yield
-        finally:
-            self._is_active = was_active

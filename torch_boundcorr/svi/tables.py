@@ -14,7 +14,7 @@ COPY = np.dtype([("address", "i8"), ("is_double", "?"), ("start", "i8"), ("size"
 ADAM = np.dtype(
     [
         # These fields are addresses. The largest second moments have one only under AMSGrad, and otherwise 0.
-        *[(name, "i8") for name in ("values", "first_moments", "second_moments", "largest_moments")],
+        *[(name, "i8") for name in ("values", "grad", "first_moments", "second_moments", "largest_moments")],
         ("size", "i8"),
         ("gradient_start", "i8"),
         *[(name, "f8") for name in ("step", "lr", "lr_decay", "beta1", "beta2", "eps", "sign")],
@@ -27,7 +27,7 @@ ADAM = np.dtype(
 
 
 class Loop(NamedTuple):
-    """All that the compiled loop reads and writes."""
+    """The arrays and addresses that the compiled training loop reads and writes."""
 
     link: Any
     scratch: Array

@@ -60,7 +60,7 @@ def _run_stretch(
     while num_left:
         made = stepper.steps_in_bulk(args, kwargs, num_left)
         if made is None:
-            loss = stepper.step(args, kwargs)
+            loss = stepper.step(args, kwargs, is_in_train=True)
             first_loss = loss[0] if isinstance(loss, tuple) else loss
             made = np.array([first_loss]), {own: own.detach() for own in stepper.parameters}
         own_losses, sums = made

@@ -35,7 +35,8 @@ class TorchCall:
         self.operation = operation
         self.inputs = list(dict.fromkeys(place.buffer for place in operation.inputs() if place.buffer.data is None))
         self.outputs = list(dict.fromkeys(place.buffer for place in operation.outputs()))
-        self._interpreter = Interpreter(Graph(self.inputs, [operation], [Place.whole(own) for own in self.outputs]))
+        outputs = [Place.whole(buffer) for buffer in self.outputs]
+        self._interpreter = Interpreter(Graph(self.inputs, operations=[operation], outputs=outputs))
 
     def bind(self, arrays: Sequence[Tensor], on_interrupt: Callable[[BaseException], Any]) -> Any:
         """Return a C function that works on this memory. Each array runs from its start to the end of the scratch."""

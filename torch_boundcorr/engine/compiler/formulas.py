@@ -5,14 +5,14 @@ import operator
 from functools import cache
 from typing import Any
 
-from llvmlite import binding
+from llvmlite import binding, ir
 
-from ...kernels.numbers import INT32, Number, polynomial
+from ...kernels.numbers import DOUBLE, INT32, Number, polynomial
 from ...kernels.special import EXP_SERIES, scaled_exp, scaled_log
 from ...support.internals import scipy_function
 from .values import Formula
 
-__all__ = ["COMPARISONS", "FORMULAS", "PREDICATES", "exp", "log", "maximum", "minimum", "power_formula"]
+__all__ = ["COMPARISONS", "FORMULAS", "PREDICATES", "exp", "log", "maximum", "minimum", "power_formula", "to_float32"]
 
 _LEAST_NORMAL = 2.0**-1022
 _ROOT_HALF, _ROOT_2PI = math.sqrt(0.5), math.sqrt(2 * math.pi)
@@ -24,6 +24,10 @@ def maximum(x: Number, y: Any) -> Number:
 
 def minimum(x: Number, y: Any) -> Number:
     return ((x < y) | (x != x)).choose(x, y)
+
+
+def to_float32(x: Number) -> Number:
+    return x.like(x.builder.fpext(x.builder.fptrunc(x.value, ir.FloatType()), DOUBLE))
 
 
 def exp(x: Number) -> Number:

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Buffer", "Draw", "Graph", "Operation", "Outcome", "Place", "each", "storage_values", "those_in"]
+__all__ = [
+    "Buffer",
+    "Draw",
+    "Graph",
+    "Operation",
+    "Outcome",
+    "Place",
+    "bytes_of",
+    "distinct_storages",
+    "each",
+    "storage_values",
+    "those_in",
+]
 
 
 @dataclass(eq=False, slots=True)
@@ -57,6 +69,11 @@ class Operation(NamedTuple):
     written: list[Place]
 
     @property
+    def name(self) -> str:
+        """The name of torch's operation. One that works in place has the name of its twin that does not."""
+        return str(self.function.overloadpacket.__name__.removesuffix("_"))
+
+    @property
     def is_random(self) -> bool:
         return torch.Tag.nondeterministic_seeded in self.function.tags
 
@@ -75,11 +92,17 @@ class Draw(NamedTuple):
     options: dict[str, Any]
     place: Place
 
+    @property
+    def fills_argument(self) -> bool:
+        return bool(self.function.overloadpacket.__name__.endswith("_"))
+
 
 @dataclass
 class Graph:
     #: The buffers of the tensors that the recorder was given, and then those of the draws.
     inputs: list[Buffer] = field(default_factory=list)
+    #: The inputs that hold data, such as a minibatch. What is computed from them alone must be rounded as torch does.
+    data: set[Buffer] = field(default_factory=set)
     operations: list[Operation] = field(default_factory=list)
     outputs: list[Place] = field(default_factory=list)
     draws: list[Draw] = field(default_factory=list)
@@ -108,6 +131,24 @@ class Graph:
         self.operations = kept[::-1]
         return needed
 
+    def is_same_as(self, other: "Graph") -> bool:
+        """Say whether two recordings make the same calls on the same constants."""
+        return self._description() == other._description()
+
+    def _description(self) -> list[Any]:
+        """Describe the graph in plain values, with each buffer numbered as it first appears."""
+        numbers = {buffer: number for number, buffer in enumerate(self.inputs)}
+
+        def described(place: Place) -> tuple[Any, ...]:
+            return numbers.setdefault(place.buffer, len(numbers)), place.shape, place.strides, place.offset
+
+        # A draw that fills in its first argument does not read it.
+        draws = [draw._replace(arguments=draw.arguments[draw.fills_argument :]) for draw in self.draws]
+        calls = each(Place, described, [self.operations, draws, self.outputs, self.guards, self.failures])
+        buffers = [(buffer.dtype, buffer.size, buffer.data) for buffer in numbers]
+        # NaN is not equal to itself, so numbers are compared as text.
+        return each(float, repr, each(Tensor, bytes_of, [calls, buffers]))
+
     def in_float64(self) -> "Graph":
         """Return a copy that works in float64 throughout, as compiled code does."""
 
@@ -126,6 +167,7 @@ class Graph:
         return replace(
             self,
             inputs=[wide_buffer(buffer) for buffer in self.inputs],
+            data={wide_buffer(buffer) for buffer in self.data},
             operations=[Operation(*widened(operation)) for operation in self.operations],
             outputs=widened(self.outputs),
             guards=widened(self.guards),
@@ -146,6 +188,15 @@ def storage_values(tensor: Tensor) -> Tensor:
     """Return the whole storage of a tensor, as a flat view of the same dtype."""
     size = tensor.untyped_storage().nbytes() // tensor.element_size()
     return tensor.detach().as_strided((size,), (1,), 0)
+
+
+def distinct_storages(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return the flat values of each storage that some tensors lie in, in the order that a `Recorder` takes them."""
+    return list({tensor.untyped_storage(): storage_values(tensor) for tensor in tensors}.values())
+
+
+def bytes_of(tensor: Tensor) -> bytes:
+    return tensor.flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().tobytes()
 
 
 def those_in(kind: type, nested: Any) -> Iterator[Any]:

@@ -1,17 +1,20 @@
 """Lower a graph of torch operations to values, by the rule for each operation or else by a call of torch."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 
+from .exactness import is_exact, on_data
 from .fallback import TorchCall, slots_of
-from .formulas import COMPARISONS, FORMULAS, PREDICATES
+from .formulas import COMPARISONS, FORMULAS, PREDICATES, to_float32
 from .graph import Buffer, Graph, Operation, Place, each, those_in
 from .rules import RULES
-from .values import Call, Value, as_view, computed, constant, contiguous, copying, mapped, whole
+from .values import Call, Value, as_view, computed, constant, contiguous, copying, mapped, summed, whole
 from .views import View, row_major, seen_through
 
 __all__ = ["Lowered", "lower"]
@@ -22,6 +25,7 @@ _NUMBERS = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.i
 _CASTING = {"_to_copy", "copy", "fill", "masked_fill", "index_fill", "scatter"}
 # These operations also return an LU factorisation for their backward pass, at this position among their results.
 _POSITION_OF_LU = {"_linalg_det": 1, "_linalg_slogdet": 2, "_linalg_solve_ex": 1}
+_LIMITS_OF_INTEGERS = {torch.int64: 2**53, torch.int32: 2**31}
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 
 
@@ -44,19 +48,27 @@ class _Contents(NamedTuple):
 def lower(graph: Graph, tick: Callable[[], Any]) -> Lowered:
     lowering = _Lowering()
     inputs = [Value(slots_of(buffer)) for buffer in graph.inputs]
+    given_data = graph.data - {draw.place.buffer for draw in graph.draws}
     for buffer, value in zip(graph.inputs, inputs, strict=True):
         lowering.hold(buffer, whole(value))
-    for operation in graph.operations:
-        if not lowering.by_rule(operation):
+        if buffer in given_data:
+            lowering.require_exact_integers(Place.whole(buffer))
+    exact = on_data(graph)
+    for position, operation in enumerate(graph.operations):
+        if position in exact.for_torch or not lowering.by_rule(operation):
             lowering.by_torch(operation)
+        if position in exact.all:
+            lowering.keep_to_dtypes(operation)
         tick()
     outputs, guards, failures = each(Place, lowering.read, [graph.outputs, graph.guards, graph.failures])
-    return Lowered(inputs, outputs, guards, failures, lowering.draws)
+    return Lowered(inputs, outputs, guards, failures + lowering.overflows, lowering.draws)
 
 
 class _Lowering:
     def __init__(self) -> None:
         self.draws: list[Value] = []
+        #: Each of these counts the integers that float64 or their own dtype could not hold.
+        self.overflows: list[View] = []
         self._contents: dict[Buffer, _Contents] = {}
         self._constants: dict[Any, View] = {}
 
@@ -109,6 +121,21 @@ class _Lowering:
             before = self._flat(place.buffer)
             self.hold(place.buffer, computed(layout, copying(before, layout), copying(entries, target)))
 
+    def keep_to_dtypes(self, operation: Operation) -> None:
+        """Round an operation's float32 results, and fail at run time if its integers have grown too large."""
+        if is_exact(operation) and operation.name not in _CASTING:
+            return
+        for place in operation.outputs():
+            if place.buffer.dtype == torch.float32:
+                self._write(place, mapped(to_float32, self.read(place)))
+            self.require_exact_integers(place)
+
+    def require_exact_integers(self, place: Place) -> None:
+        limit = _LIMITS_OF_INTEGERS.get(place.buffer.dtype)
+        if limit is not None and not place.buffer.is_opaque:
+            are_too_large = mapped(COMPARISONS["ge"], mapped(abs, self.read(place)), limit)
+            self.overflows.append(summed(are_too_large, range(are_too_large.rank)))
+
     def by_rule(self, operation: Operation) -> bool:
         """Lower an operation by its rule, and say whether it has one that serves."""
         inputs, outputs = operation.inputs(), operation.outputs()
@@ -120,10 +147,9 @@ class _Lowering:
         if "linalg" in name and not all(math.prod(place.shape) for place in inputs):  # LAPACK would complain
             return False
         arguments, options = each(Place, self.read, _completed(name, operation))
-        try:
-            results = RULES[name](*arguments, **options)
-        except TypeError:  # this overload of the operation has arguments that the rule does not take
+        if not _takes(name, len(arguments), tuple(options)):
             return False
+        results = RULES[name](*arguments, **options)
         if results is NotImplemented:
             return False
         for place, entries in zip(outputs, [results] if isinstance(results, View) else results, strict=True):
@@ -149,9 +175,18 @@ def _in_scratch(flat: View) -> View:
     return contiguous(flat) if flat.value.data is None else computed(layout, copying(flat, layout))
 
 
+@cache
+def _takes(name: str, num_arguments: int, options: tuple[str, ...]) -> bool:
+    """Say whether a rule takes these arguments. Some overloads of its operation may have others."""
+    try:
+        inspect.signature(RULES[name]).bind(*range(num_arguments), **dict.fromkeys(options))
+    except TypeError:
+        return False
+    return True
+
+
 def _rule_name(operation: Operation) -> str:
-    """Return the name of an operation's rule. One that works in place has the rule of its twin that does not."""
-    name = operation.function.overloadpacket.__name__.removesuffix("_")
+    name = operation.name
     if operation.function.namespace not in ("aten", "torch_boundcorr"):
         return ""
     if name in _INDEXING and any(index and index.buffer.dtype == torch.bool for index in operation.arguments[1]):

@@ -1,7 +1,8 @@
 """Compile a graph to a program, and run that program in a workspace. This needs Numba, and the llvmlite it brings."""
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from ...kernels.native import Link
 from ...support.dtypes import Array
+from ...support.interrupts import deferring_interrupts
+from ...support.progress import no_progress
 from .fallback import TorchCall, tensor_on
 from .fusion import Fused, Fusion, reachable
 from .graph import Graph, Outcome
@@ -36,7 +39,7 @@ class TooLargeError(Exception):
 class Program:
     """A graph in machine code, which works in float64. Threads share it, and each runs it in its own `Workspace`."""
 
-    def __init__(self, graph: Graph, tick: Callable[..., Any] = bool) -> None:
+    def __init__(self, graph: Graph, tick: Callable[..., Any] = no_progress) -> None:
         if len(graph.operations) > MAX_OPERATIONS:
             raise TooLargeError(f"it has {len(graph.operations):,} operations, and the limit is {MAX_OPERATIONS:,}")
         self.graph = graph
@@ -112,11 +115,17 @@ class Workspace:
         self._runner = ROUTINE_IN_C(self.link.function)
 
     def run(self) -> None:
-        self._runner(self.link.constants, None, 0)
-        self.raise_interrupt()
+        with self.running():
+            self._runner(self.link.constants, None, 0)
 
-    def raise_interrupt(self) -> None:
-        """Raise a KeyboardInterrupt that came while the program was calling back into torch."""
+    def running(self) -> AbstractContextManager[Any]:
+        """Return the context in which to run the program. No KeyboardInterrupt can pass out of a call of torch."""
+        return self._keeping_interrupts() if self._callbacks else nullcontext()
+
+    @contextmanager
+    def _keeping_interrupts(self) -> Iterator[None]:
+        with deferring_interrupts():
+            yield
         if self._interrupts:
             raise self._interrupts.pop()
 

@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 from ...support.internals import DispatchMode, without_function_modes, written_by
+from ...support.interrupts import deferring_interrupts
 from ...support.messages import user_line
-from .graph import Buffer, Draw, Graph, Operation, Place, each, storage_values, those_in
+from ...support.progress import no_progress
+from .graph import Buffer, Draw, Graph, Operation, Place, bytes_of, each, storage_values, those_in
 from .leaks import LeakWatch
 
 __all__ = ["Recorder", "UntraceableError"]
@@ -44,10 +46,16 @@ class Recorder(DispatchMode):
         noun: What a refusal calls a live tensor, such as "a latent".
         allows_draws: Whether the function may draw random numbers.
         tick: A function to call after each recorded operation, to show progress.
+        data: Further inputs, which hold data. They come after the others.
     """
 
     def __init__(
-        self, inputs: Sequence[Tensor], noun: str, allows_draws: bool = False, tick: Callable[[], Any] = bool
+        self,
+        inputs: Sequence[Tensor],
+        noun: str,
+        allows_draws: bool = False,
+        tick: Callable[[], Any] = no_progress,
+        data: Sequence[Tensor] = (),
     ) -> None:
         super().__init__()
         self.graph = Graph()
@@ -60,13 +68,18 @@ class Recorder(DispatchMode):
         self._tick = tick
         self._buffers: weakref.WeakKeyDictionary[Any, Buffer] = weakref.WeakKeyDictionary()
         self._constants: dict[tuple[torch.dtype, bytes], Buffer] = {}
-        for tensor in inputs:
-            if self._require_plain([tensor]) and not self.is_live(tensor):
-                self.graph.inputs.append(self._new_buffer(tensor))
+        self._act_on_interrupt: Callable[[], Any] = no_progress
+        self.graph.inputs += self._buffers_for(inputs)
+        data_buffers = self._buffers_for(data)
+        self.graph.inputs += data_buffers
+        self.graph.data.update(data_buffers)
+
+    def _buffers_for(self, tensors: Sequence[Tensor]) -> list[Buffer]:
+        return [self._new_buffer(own) for own in tensors if self._require_plain([own]) and not self.is_live(own)]
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        with self, LeakWatch(self):
+        with deferring_interrupts() as self._act_on_interrupt, self, LeakWatch(self):
             yield
 
     def finish(self, outputs: Sequence[Tensor]) -> Graph:
@@ -90,6 +103,7 @@ class Recorder(DispatchMode):
             return any(own.layout == torch.strided and own.untyped_storage() in self._buffers for own in tensors)
 
     def __torch_dispatch__(self, function: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        self._act_on_interrupt()
         with without_function_modes():
             return self._run(function, arguments, options or {})
 
@@ -150,6 +164,8 @@ class Recorder(DispatchMode):
             return result
         place = self._result_place(result)
         self.graph.inputs.append(place.buffer)
+        if not result.is_floating_point():  # such a draw picks rows
+            self.graph.data.add(place.buffer)
         self.graph.draws.append(Draw(function, kept_arguments, options, place))
         return result
 
@@ -251,7 +267,7 @@ class Recorder(DispatchMode):
         if 0 in tensor.stride():
             compact = compact[tuple(slice(None if stride else 1) for stride in tensor.stride())]
         compact = compact.clone(memory_format=torch.preserve_format)
-        key = tensor.dtype, storage_values(compact).view(torch.uint8).numpy().tobytes()
+        key = tensor.dtype, bytes_of(storage_values(compact))
         if key not in self._constants:
             data = storage_values(compact)
             self._constants[key] = Buffer(tensor.dtype, len(data), data, _is_opaque(compact))

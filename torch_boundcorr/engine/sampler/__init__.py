@@ -1,7 +1,7 @@
 """NUTS on any density: nutpie's or Pyro's, with progress, and the warnings about chains."""
 
-from .chains import Chains, Density, NativeDensity, Settings
-from .health import warn_of_divergences, warn_of_mixing
+from .chains import Chains, Density, NativeDensity, Settings, least_divergent
+from .health import warn_of_divergences, warn_of_mixing, warn_of_modes
 from .nuts import has_nutpie, run_nuts
 
 __all__ = [
@@ -10,7 +10,9 @@ __all__ = [
     "NativeDensity",
     "Settings",
     "has_nutpie",
+    "least_divergent",
     "run_nuts",
     "warn_of_divergences",
     "warn_of_mixing",
+    "warn_of_modes",
 ]

@@ -42,9 +42,7 @@ def core() -> Any:
 def _tried_core() -> Any:
     try:
         module = _load_core()
-        trial = _Chain(
-            module, lambda u: (-u @ u / 2, -u), np.ones(1), Settings(1, 2, 0, np.arange(1)), threading.Event()
-        )
+        trial = _Chain(module, lambda u: (-u @ u / 2, -u), np.ones(1), Settings(1, 2, 0, np.arange(1)), _Shared())
         trial.run(seed=0)
     except (ImportError, AttributeError, TypeError, ValueError, KeyError):
         return None
@@ -67,8 +65,8 @@ def run_chains(
     density: Density, starts: list[tuple[Array | Frame, int]], settings: Settings, tick: Callable[..., Any]
 ) -> list[Chains]:
     """Run a chain from each start, which comes with its seed. A density in Python runs one chain at a time."""
-    stop = threading.Event()
-    chains = [_Chain(core(), density, start, settings, stop) for start, _ in starts]
+    shared = _Shared()
+    chains = [_Chain(core(), density, start, settings, shared) for start, _ in starts]
     with ThreadPoolExecutor(usable_cores() if isinstance(density, NativeDensity) else 1) as pool:
         try:
             runs = [pool.submit(chain.run, seed) for chain, (_, seed) in zip(chains, starts, strict=True)]
@@ -81,17 +79,25 @@ def run_chains(
                 tick(done - shown)
                 shown = done
         finally:
-            stop.set()
+            shared.stop.set()
     return [run.result() for run in runs]
+
+
+class _Shared:
+    """What the threads of one run's chains share."""
+
+    def __init__(self) -> None:
+        self.stop = threading.Event()
+        #: Pyro has one stack of handlers for all threads, so only one chain at a time may call a density in Python.
+        self.turn_in_python = threading.Lock()
 
 
 class _Chain:
     """One chain with a nutpie sampler of its own. A shared sampler would not say which chain a draw belongs to."""
 
-    def __init__(
-        self, core: Any, density: Density, start: Array | Frame, settings: Settings, stop: threading.Event
-    ) -> None:
-        self.core, self.density, self.settings, self.stop = core, density, settings, stop
+    def __init__(self, core: Any, density: Density, start: Array | Frame, settings: Settings, shared: _Shared) -> None:
+        self.core, self.density, self.settings = core, density, settings
+        self.stop, self.turn_in_python = shared.stop, shared.turn_in_python
         self.frame = start if isinstance(start, Frame) else None
         self.start = np.zeros(len(start.origin)) if isinstance(start, Frame) else start
         #: Draws go straight into the log, so nutpie stores neither them nor the warm-up.
@@ -206,7 +212,8 @@ class _Chain:
         if self.stop.is_set() or self.error is not None:
             return OUTSIDE
         try:
-            log_density, slope = density(_array_at(point, size).copy())
+            with self.turn_in_python:
+                log_density, slope = density(_array_at(point, size).copy())
         except BaseException as error:
             self.error = error
             return OUTSIDE

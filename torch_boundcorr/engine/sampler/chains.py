@@ -3,8 +3,9 @@
 import ctypes
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ __all__ = [
     "NativeDensity",
     "Settings",
     "latest_points",
+    "least_divergent",
 ]
 
 #: A density takes a point to its log density, which may be −inf, and the gradient.
@@ -31,6 +33,7 @@ DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p
 OUTSIDE = 1
 #: The status of a point that a compiled density passes on to its ``in_python``.
 NEEDS_PYTHON = 2
+_Run = TypeVar("_Run")
 _WHOLE_DRAWS = 6
 _LATEST_POINTS = 16
 
@@ -48,12 +51,15 @@ class NativeDensity:
     renew: Callable[[], "NativeDensity"] | None = None
     #: A rough count of the additions that a gradient costs, or infinity if that is not known.
     cost: float = math.inf
+    #: This makes the context in which Python calls the density.
+    running: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         point = np.ascontiguousarray(point, np.float64)
         gradient, value = np.empty(len(point)), ctypes.c_double()
         arrays = point.ctypes.data, gradient.ctypes.data, ctypes.addressof(value)
-        status = DENSITY_IN_C(self.function)(len(point), *arrays, self.constants)
+        with self.running():
+            status = DENSITY_IN_C(self.function)(len(point), *arrays, self.constants)
         if status == NEEDS_PYTHON and self.in_python is not None:
             return self.in_python(point)
         return (-math.inf, np.zeros(len(point))) if status else (value.value, gradient)
@@ -150,6 +156,11 @@ class Chains(NamedTuple):
     energies: Array
     acceptances: Array
     step_sizes: Array
+
+
+def least_divergent(runs: Sequence[_Run], chains_of: Callable[[_Run], Chains]) -> _Run:
+    """Choose which of several attempts to keep: the one with the fewest divergences, or the latest of those."""
+    return min(reversed(runs), key=lambda run: int(chains_of(run).diverging.sum()))
 
 
 def latest_points(points: Sequence[Any], size: int) -> Array:

@@ -1,6 +1,7 @@
 """Stand-ins that call this package's kernels from a recorded graph, and support autograd. They need Numba."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -38,15 +39,21 @@ class _ThroughRoutines(torch.autograd.Function):
         return None, None, None, *(grad.view(tensor.shape) for grad, tensor in zip(grads, inputs, strict=True))
 
 
+@lru_cache(maxsize=256)
+def _routines_of(transform: CorrCholeskyMap, has_log_det: bool) -> Any:
+    """Bind a map's routines once, so that two recordings of one program call the same addresses."""
+    return transform._routines(has_log_det)
+
+
 class _Mapped(NamedTuple):
-    """What one pass of a map's kernel gave, in float64."""
+    """The factor and the log-det that one pass of a map's kernel gave, in float64."""
 
     factor: Tensor
     log_det: Tensor
 
 
 class Calls:
-    """The stand-ins for one recording. A graph must keep this alive, because it holds the kernels' constants."""
+    """The stand-ins for one recording. Its graph must keep this object alive, as it holds the kernels' constants."""
 
     def __init__(self) -> None:
         self._routines: list[Any] = []
@@ -79,7 +86,7 @@ class Calls:
     def _map(self, transform: CorrCholeskyMap, x: Tensor, has_log_det: bool) -> _Mapped | None:
         """Run a map's kernel, or return None if it has none."""
         transform._require_shape(x.shape)
-        routines = transform._routines(has_log_det) if x.numel() else None
+        routines = _routines_of(transform, has_log_det) if x.numel() else None
         if routines is None:
             return None
         if has_log_det and transform.codomain.method == "auto" and isinstance(transform, EntropicCorrCholeskyTransform):

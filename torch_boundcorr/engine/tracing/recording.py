@@ -1,10 +1,8 @@
 """Record a Pyro program with our rewrites and our kernels' stand-ins."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-
-from torch import Tensor
 
 from ... import kernels
 from ...support.internals import can_record
@@ -17,12 +15,12 @@ __all__ = ["ProgramRecorder", "cause_of"]
 
 
 class ProgramRecorder(Recorder):
-    def __init__(
-        self, inputs: Sequence[Tensor], noun: str, allows_draws: bool = False, tick: Callable[[], Any] = bool
-    ) -> None:
+    """A `Recorder` that does broadcast work only once, and that calls this package's kernels from the graph."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
         if not can_record():
             raise UntraceableError("this release of torch lacks a name that tracing needs")
-        super().__init__(inputs, noun, allows_draws, tick)
+        super().__init__(*arguments, **options)
         #: The stand-ins, or None where the kernels cannot serve.
         self.calls = Calls() if kernels.can_serve() else None
         self.graph.owners.append(self.calls)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...engine.sampler.diagnostics import diagnostics
+from ...engine.sampler.diagnostics import MAX_R_HAT, diagnostics
 from ...priors.normalizer import normalizer_of
 from ...priors.sampling import sample_factors
 from ...structure import Structure
@@ -99,7 +99,7 @@ class Law:
     def _sampled(self, model: Model) -> Drawn:
         run = sample(model, 1500, _CHAINS, self.rng, "comparing hypotheses")
         free = run.correlations()
-        if run.chains.diverging.mean() > 0.002 or (diagnostics(free).r_hat > 1.05).any():
+        if run.chains.diverging.mean() > 0.002 or (diagnostics(free).r_hat > MAX_R_HAT).any():
             warn(
                 "some chains behind these Bayes factors diverged or disagree, so their errors may be larger than is "
                 "stated. Try fewer variables, or a larger concentration",
