@@ -61,8 +61,10 @@ def start_at(correlations: Array, lower: float) -> Array:
     return x.numpy()
 
 
-def run(program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, chains: int, seed: int) -> Result:
-    """With Stan's defaults, which take 1,000 steps of warm-up."""
+def run(
+    program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, chains: int, seed: int, kept: str = r"^c\."
+) -> Result:
+    """Run with Stan's defaults, which take 1,000 steps of warm-up. ``kept`` matches the columns to return."""
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (("data", data), ("start", start)):
             Path(folder, f"{name}.json").write_text(json.dumps(values, default=np.ndarray.tolist))
@@ -74,7 +76,7 @@ def run(program: Path, data: dict[str, Any], start: dict[str, Any], draws: int, 
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         tables = [pandas.read_csv(Path(folder, f"{k}.csv"), comment="#") for k in range(1, chains + 1)]
     return Result(
-        np.stack([table.filter(regex=r"^c\.").to_numpy() for table in tables]),
+        np.stack([table.filter(regex=kept).to_numpy() for table in tables]),
         after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime,
         *(int(sum(table[name].sum() for table in tables)) for name in ("n_leapfrog__", "divergent__")),
     )

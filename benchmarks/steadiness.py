@@ -24,7 +24,7 @@ from torch.distributions import biject_to
 
 import torch_boundcorr as bc
 from examples import demo
-from torch_boundcorr.engine.sampler.diagnostics import diagnostics
+from torch_boundcorr.engine.sampler.diagnostics import effective_sizes
 
 from .models import WORK, line, process
 from .timing import sampling_seconds, set_up
@@ -92,14 +92,16 @@ class Measured(NamedTuple):
     has_warned: bool
 
 
-def measure(model: Callable[[], None], seed: int, chains: int = 2, draws: int = 1000) -> Measured:
+def measure(
+    model: Callable[[], None], seed: int, chains: int = 2, draws: int = 1000, recentre: bool = True
+) -> Measured:
     pyro.set_rng_seed(seed)
-    mcmc = bc.MCMC(NUTS(model), draws, num_chains=chains, disable_progbar=True)
+    mcmc = bc.MCMC(NUTS(model), draws, num_chains=chains, disable_progbar=True, recentre=recentre)
     with warnings.catch_warnings(record=True) as caught, sampling_seconds() as seconds:
         warnings.simplefilter("always", UserWarning)
         mcmc.run()
     entries = np.concatenate([own.reshape(chains, draws, -1) for own in mcmc.get_samples(None, True).values()], -1)
-    effective = diagnostics(entries[..., entries.std((0, 1)) > 1e-12]).effective.min()
+    effective = effective_sizes(entries[..., entries.std((0, 1)) > 1e-12]).min()
     return Measured(effective / sum(seconds), bool(caught))
 
 

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 import torch_boundcorr as bc
+from torch_boundcorr.mcmc.sampling import Sampler
 
 MAPS = {
     "sequential": bc.SequentialCorrCholeskyTransform,
@@ -84,18 +85,21 @@ def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any]) ->
 
 
 @contextmanager
-def sampling_seconds(clock: Callable[[], float] = time.process_time) -> Iterator[list[float]]:
-    """List the seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model."""
-    from torch_boundcorr.mcmc import sampling
+def sampling_seconds(
+    clock: Callable[[], float] = time.process_time, of: tuple[Any, str] = (Sampler, "run")
+) -> Iterator[list[float]]:
+    """List the seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model.
 
+    ``of`` may name another method to time.
+    """
     seconds: list[float] = []
-    run_nuts = sampling.run_nuts
+    method = getattr(*of)
 
     def timed(*arguments: Any) -> Any:
         start = clock()
-        result = run_nuts(*arguments)
+        result = method(*arguments)
         seconds.append(clock() - start)
         return result
 
-    with mock.patch.object(sampling, "run_nuts", timed):
+    with mock.patch.object(*of, timed):
         yield seconds

@@ -91,7 +91,10 @@ def test_without_nutpie_pyros_nuts_runs_the_graph(monkeypatch):
 
 def test_it_takes_pyros_arguments():
     ours, theirs = (inspect.signature(kind.__init__).parameters.values() for kind in (bc.MCMC, pyro.infer.MCMC))
-    assert [(own.name, own.default) for own in ours] == [(own.name, own.default) for own in theirs]
+    assert [(own.name, own.default) for own in ours] == [
+        *((own.name, own.default) for own in theirs),
+        ("recentre", True),
+    ]
 
 
 @short
@@ -187,7 +190,7 @@ def test_one_draw_leaves_a_sensible_mass_matrix():
 @short
 def test_a_density_that_is_wrong_only_where_the_chains_go_is_caught_afterwards(monkeypatch):
     def flawed(density, _):
-        return lambda point: density(point - (point - 20).clip(min=0) / 10)
+        return lambda point: density(point - (point - 20).clip(min=0) / 10), None
 
     monkeypatch.setattr(compiled_density, "compile_density", flawed)
     with slower("compiled density differs"):

@@ -36,9 +36,9 @@ def test_r_hat_and_the_tails_are_arvizs():
 
 
 def test_a_chain_that_sticks_in_a_tail_is_said():
-    draws = np.random.default_rng(0).standard_normal((2, 4000, 1))
-    for start in range(500, 4000, 1000):
-        draws[:, start : start + 110] = -1.7
+    draws = np.random.default_rng(0).standard_normal((2, 1000, 1)).clip(min=-1.5)
+    for start in (200, 700):
+        draws[:, start : start + 28] = -1.51
     with pytest.warns(bc.ChainWarning, match="too few effective draws in the tails: .* for x"):
         warn_of_mixing(draws, lambda _: "x")
 

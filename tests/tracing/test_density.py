@@ -26,8 +26,8 @@ def assert_is_pyros(model, is_compiled=True, tolerance=1e-8):
         target = Target(Problem(model, (), {}, None, init_to_uniform, None, None, None), lambda constraint: constraint)
         points = 0.5 * np.random.default_rng(0).standard_normal((3, target.size))
         graph = record_density(target, points[0])
-        in_torch = GraphDensity(graph, exact=None)
-        densities = [in_torch, compile_density(in_torch)] if is_compiled else [in_torch]
+        in_torch = GraphDensity(graph, target=None)
+        densities = [in_torch, compile_density(in_torch)[0]] if is_compiled else [in_torch]
         for point in points:
             coordinates = {site.name: site.coordinates(torch.tensor(point)).to(site.dtype) for site in target.sites}
             grads, expected = potential_grad(potential, coordinates)

@@ -11,6 +11,7 @@ import torch
 from pyro.infer.mcmc.api import MCMC as PyroMCMC
 from torch import Tensor
 
+from ..engine.sampler import can_refit
 from ..results.draws import supports_of
 from ..support.dtypes import Array
 from ..support.internals import keeping_validation
@@ -49,6 +50,9 @@ class MCMC(PyroMCMC):
     is held to Pyro's own, before sampling and after. Whatever stands in the way, it takes the next fastest route,
     and warns once. It also warns of divergences, of chains that disagree and of too few effective draws.
 
+    During the warm-up it finds the coordinates that suit each group of normal effects, so a hierarchy is best written
+    centred. The draws are those of the model as it is written. ``recentre=False`` turns that off.
+
     For full speed it needs the ``fast`` extra.
 
     Example:
@@ -64,6 +68,9 @@ class MCMC(PyroMCMC):
 
     #: The sampler's statistics by (chain, draw), under ArviZ's names. Pyro's own MCMC and release 0.4.0 keep none.
     _statistics: dict[str, Array] | None = None
+    #: Releases before 0.6.0 stored neither this setting, nor the names of the sites that the last run recentred.
+    recentre = True
+    _recentred: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -78,11 +85,14 @@ class MCMC(PyroMCMC):
         disable_validation: bool | None = True,
         transforms: dict[str, Any] | None = None,
         save_params: list[str] | None = None,
+        recentre: bool = True,
     ) -> None:
         read_integer("num_samples", num_samples, least=1)
         read_integer("warmup_steps", warmup_steps or 0, least=0)
         read_integer("num_chains", num_chains, least=1)
         require_tensors_by_chain(initial_params or {}, num_chains)
+        if not isinstance(recentre, bool):
+            raise ValueError(f"recentre must be True or False, but is {recentre!r}")
         if isinstance(save_params, str):
             save_params = [save_params]
         #: These are the arguments for Pyro's own MCMC, if it must serve.
@@ -99,7 +109,7 @@ class MCMC(PyroMCMC):
         # With more chains, Pyro would start to set up processes, or warn that it has too few cores for them.
         with as_given(kernel):
             super().__init__(kernel, num_samples, warmup_steps, num_chains=1, **self._arguments)
-        self.num_chains = num_chains
+        self.num_chains, self.recentre = num_chains, recentre
         self._has_said: set[str] = set()
 
     def run(self, *args: Any, **kwargs: Any) -> None:
@@ -120,7 +130,7 @@ class MCMC(PyroMCMC):
                 self._run_on_pyro(args, kwargs)
         self._args, self._kwargs = args, kwargs
         with one_thread():
-            check_chains(self._samples, self.transforms or {}, self._diverging())
+            check_chains(self._samples, self.transforms or {}, self._diverging(), self._recentred)
 
     def to_arviz(self) -> Any:
         """Return the run as ArviZ's ``InferenceData``, or under ArviZ 1 its ``DataTree``. Needs the ``arviz`` extra.
@@ -167,7 +177,7 @@ class MCMC(PyroMCMC):
         mcmc = PyroMCMC(self.kernel, self.num_samples, self.warmup_steps, num_chains=self.num_chains, **self._arguments)
         mcmc.run(*args, **kwargs)
         self._samples, self._diagnostics, self.transforms = mcmc._samples, mcmc._diagnostics, mcmc.transforms
-        self._statistics = None
+        self._statistics, self._recentred = None, ()
 
     def _checked_target(self, problem: Problem) -> Target:
         """Find the model's sites, and hold the arguments that name them to those."""
@@ -191,7 +201,8 @@ class MCMC(PyroMCMC):
             is_kept[site.place] = True
         num_draws = max(self.num_samples, min(self.warmup_steps, _MIN_DRAWS_FOR_MASS))
         settings = settings_of(self.kernel, num_draws, self.warmup_steps, np.flatnonzero(is_kept))
-        sampler_for = partial(Sampler, report=self._say, is_quiet=self._arguments["disable_progbar"])
+        is_quiet, recentre = self._arguments["disable_progbar"], self.recentre and can_refit(settings)
+        sampler_for = partial(Sampler, report=self._say, is_quiet=is_quiet, recentre=recentre)
         starts_for = partial(Target.starts, count=self.num_chains)
         return sample_with_retries(target, sampler_for, starts_for, settings, may_shorten_steps(self.kernel))
 
@@ -200,6 +211,7 @@ class MCMC(PyroMCMC):
         target, chains, given = run.target, run.chains, self._arguments["transforms"]
         asked = np.s_[:, : self.num_samples]
         self.transforms = target.pyro_transforms if given is None else given
+        self._recentred = tuple(effects.name for effects in run.route.target.effects)
         self._samples = {}
         for site in self._saved(target):
             coordinates = run.coordinates(site)[asked].to(site.dtype).contiguous()

@@ -1,6 +1,7 @@
 """A compiled graph as a density that nutpie can call without Python. This needs Numba."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,25 @@ from ..kernels.native import call, unpack
 from ..support.dtypes import Array
 from ..support.progress import no_progress
 from .densities import GraphDensity
+from .target import Target
 
 __all__ = ["compile_density"]
 
 
-def compile_density(density: GraphDensity, tick: Callable[..., Any] = no_progress) -> NativeDensity:
-    return _in_new_workspace(density.recorded.compile(tick), density)
+def compile_density(
+    density: GraphDensity, tick: Callable[..., Any] = no_progress
+) -> tuple[NativeDensity, Callable[[Array], Array]]:
+    """Return the compiled density, and the compiled form of `Target.pyro_extras`."""
+    program = density.recorded.compile(tick)
+    return _in_new_workspace(program, density), partial(_extras, Workspace(program), density.target)
+
+
+def _extras(workspace: Workspace, target: Target, point: Array) -> Array:
+    workspace.inputs[0][:] = point
+    workspace.run()
+    if np.count_nonzero(workspace.guards) or np.count_nonzero(workspace.failures):
+        return target.pyro_extras(point)
+    return workspace.outputs[1 + len(point) :].copy()
 
 
 def _in_new_workspace(program: Program, density: GraphDensity) -> NativeDensity:

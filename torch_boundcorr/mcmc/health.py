@@ -1,7 +1,7 @@
 """Warn of chains that cannot be trusted, by the name of the site."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -57,7 +57,9 @@ class Entries:
         return f"{pair} {index or ''}".strip()
 
 
-def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], diverging: Array) -> None:
+def check_chains(
+    samples: Mapping[str, Tensor], transforms: Mapping[str, Any], diverging: Array, recentred: Sequence[str]
+) -> None:
     """Warn of each site that mixes badly. The first two axes of its draws, and of ``diverging``, are (chain, draw)."""
     sites = [
         Entries(name, draws, structured_part(transforms[name].domain) if name in transforms else None)
@@ -76,11 +78,13 @@ def check_chains(samples: Mapping[str, Tensor], transforms: Mapping[str, Any], d
     are_in_modes = warn_of_modes(values, label_of)
     if diverging.any():
         site = max(sites, key=lambda own: _oddness(own.values, diverging))
-        warn_of_divergences(
-            diverging,
-            f"They stand out most in the site {site.name!r}. Raise target_accept_prob, as to 0.95, or "
-            "reparameterise: a scale near 0 wants non-centred effects",
+        remedy = (
+            "give the scales priors that say more. The normal effects are already recentred"
+            if recentred
+            else "reparameterise: a scale near 0 wants non-centred effects"
         )
+        advice = f"They stand out most in the site {site.name!r}. Raise target_accept_prob, as to 0.95, or {remedy}"
+        warn_of_divergences(diverging, advice)
     if not are_in_modes:
         warn_of_mixing(values, label_of, "num_samples")
     for name, draws in samples.items():

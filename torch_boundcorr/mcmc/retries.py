@@ -10,6 +10,7 @@ from torch import Tensor
 from ..engine.sampler import Chains, Settings, least_divergent
 from ..support.dtypes import Array
 from ..transforms.choices import distance_to_wall, with_careful_method
+from .routes import Route
 from .sampling import Sampler
 from .target import Site, Target
 
@@ -29,6 +30,8 @@ class Run(NamedTuple):
     chains: Chains
     #: The positions in the target's vector of the coordinates that ``chains.points`` holds.
     kept: Array
+    #: The route that the chains took, whose own target may have recentred effects.
+    route: Route
 
     @property
     def num_divergences(self) -> int:
@@ -50,19 +53,24 @@ def sample_with_retries(
     may_shorten_steps: bool,
 ) -> Run:
     """Take smaller steps if transitions diverge, and the entropic map if they do so at the guarded map's wall."""
+
+    def run(own: Target, sampler: Sampler, starts: list[Array], settings: Settings, task: str) -> Run:
+        chains = sampler.run(starts, settings, task)
+        return Run(own, chains, settings.kept, sampler.route)
+
     starts = starts_for(target)
     sampler = sampler_for(target, starts[0])
-    runs = [Run(target, sampler.run(starts, settings), settings.kept)]
+    runs = [run(target, sampler, starts, settings, "sampling")]
     if may_shorten_steps and runs[-1].num_divergences:
         settings = settings._replace(acceptance=_SMALL_STEPS)
         shorter = settings._replace(warmup=min(settings.warmup, _WARMUP_OF_RETRY))
         ends = list(runs[-1].chains.whole_draws[:, -1])
-        runs.append(Run(target, sampler.run(ends, shorter, "sampling again, with smaller steps"), settings.kept))
+        runs.append(run(target, sampler, ends, shorter, "sampling again, with smaller steps"))
     if runs[-1].num_divergences and _diverges_at_wall(runs):
         careful = Target(target.problem, with_careful_method)
         starts = starts_for(careful)
-        chains = sampler_for(careful, starts[0]).run(starts, settings, "sampling again, under the entropic map")
-        runs.append(Run(careful, chains, settings.kept))
+        sampler = sampler_for(careful, starts[0])
+        runs.append(run(careful, sampler, starts, settings, "sampling again, under the entropic map"))
     return least_divergent(runs, lambda run: run.chains)
 
 

@@ -3,9 +3,10 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from ..engine.tracing.recorded import Recorded
 from ..engine.tracing.recording import cause_of
 from ..support.dtypes import Array
 from ..support.progress import progress
+from .coordinates import Coordinates
 from .densities import GraphDensity, record_density
+from .recentring import RecentringError
 from .target import Target
 
 __all__ = ["KEEP_IN_TORCH", "Route", "checks_at", "routes"]
@@ -78,43 +81,78 @@ def _agrees(recorded: Recorded, density: Density, reference: Density, check: Che
 
 @dataclass
 class Route:
+    """One way to compute a target's density, and its `Target.pyro_extras`."""
+
+    target: Target
     density: Density
+    extras: Callable[[Array], Array]
     #: The recorded graph that the density runs, in torch or compiled. It is None for Pyro's own density.
-    recorded: GraphDensity | None = None
+    graph: GraphDensity | None = None
     #: What kept the model from a faster route, in sentences.
     obstacles: list[str] = field(default_factory=list)
+
+    @classmethod
+    def in_python(cls, target: Target, obstacles: list[str]) -> "Route":
+        return cls(target, target.pyro_density, target.pyro_extras, obstacles=obstacles)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.target, self.extras)
 
     @property
     def broken_guards(self) -> Counter[str]:
         """How many points Pyro has worked out, because they broke the guard at each of these lines."""
-        return Counter() if self.recorded is None else self.recorded.broken_guards
+        return Counter() if self.graph is None else self.graph.broken_guards
 
     def agrees(self, checks: Sequence[Check]) -> bool:
         """Say whether this route has Pyro's density and gradient, to within rounding."""
-        graph = self.recorded
-        return graph is None or all(_agrees(graph.recorded, self.density, graph.exact, check) for check in checks)
+        graph, pyros = self.graph, self.target.pyro_density
+        return graph is None or all(_agrees(graph.recorded, self.density, pyros, check) for check in checks)
 
-    def rejects_only_what_pyro_rejects(self, target: Target, rejected: Array, draws: Sequence[Array]) -> bool:
+    def rejects_only_what_pyro_rejects(self, rejected: Array, draws: Sequence[Array]) -> bool:
         """Run Pyro at the points where this route gave no density. That also lets the model warn, or raise an error."""
         floor = min(self.density(draw)[0] for draw in draws) - _NEGLIGIBLE
-        return all(target.pyro_density(point)[0] < floor for point in rejected if np.isfinite(point).all())
+        return all(self.target.pyro_density(point)[0] < floor for point in rejected if np.isfinite(point).all())
 
 
-def routes(target: Target, start: Array, is_quiet: bool = False) -> Iterator[Route]:
-    """Yield each route that passes its checks. The caller asks for the next if its draws show one to be wrong."""
+def routes(target: Target, start: Array, is_quiet: bool = False, recentre: bool = False) -> Iterator[Route]:
+    """Yield each route that passes its checks. The caller asks for the next if its draws show one to be wrong.
+
+    With ``recentre``, the first route is in the recentred coordinates of the target's effects, if it has any.
+    """
+    recentred = target.recentred() if recentre else target
+    if recentred is not target:
+        with suppress(RecentringError):
+            recentred_start = Coordinates(recentred, recentred.pyro_extras).recentred(start)
+            yield from islice(_checked_routes(recentred, recentred_start, is_quiet), 1)
+    obstacles = ["Its effects are sampled as they are written, as recentring them failed"] * (recentred is not target)
+    for route in _checked_routes(target, start, is_quiet):
+        route.obstacles += obstacles
+        yield route
+    obstacle = (
+        "The model runs in Python, as its traced density differs from Pyro's own. Keep latents in torch, and let the "
+        "model depend on nothing that changes from call to call"
+    )
+    yield Route.in_python(target, [obstacle, *obstacles])
+
+
+def _checked_routes(target: Target, start: Array, is_quiet: bool) -> Iterator[Route]:
+    """Yield the compiled route and the graph in torch, if they pass. A model that has no graph gets Pyro's own."""
+    if target.effects and not kernels.can_serve():  # without the kernel, a graph would hold on to the first fit
+        yield Route.in_python(target, [])
+        return
     with progress("compiling the model", is_quiet=is_quiet) as tick:
         (near,) = checks_at(target, [start])  # the model's own errors and warnings come first
         try:
-            graph = record_density(target, start, tick)
+            graph = GraphDensity(record_density(target, start, tick), target)
         except Exception as error:
             graph, cause = None, cause_of(error)
         if graph is not None:
-            recorded = GraphDensity(graph, target.pyro_density)
-            uncompiled = Route(recorded, recorded)
+            uncompiled = Route(target, graph, target.pyro_extras, graph)
             compiled = _compiled(uncompiled, tick)
             is_general = _holds_around(target, compiled or uncompiled, near)
     if graph is None:
-        yield Route(target.pyro_density, obstacles=[f"The model runs in Python, as {cause}. {KEEP_IN_TORCH}"])
+        yield Route.in_python(target, [f"The model runs in Python, as {cause}. {KEEP_IN_TORCH}"])
         return
     if is_general and compiled is not None:
         if compiled.agrees([near]):
@@ -122,11 +160,6 @@ def routes(target: Target, start: Array, is_quiet: bool = False) -> Iterator[Rou
         uncompiled.obstacles.append("The model runs uncompiled, as its compiled density differs from Pyro's own")
     if is_general and uncompiled.agrees([near]):
         yield uncompiled
-    obstacle = (
-        "The model runs in Python, as its traced density differs from Pyro's own. Keep latents in torch, and let the "
-        "model depend on nothing that changes from call to call"
-    )
-    yield Route(target.pyro_density, obstacles=[obstacle])
 
 
 def _holds_around(target: Target, route: Route, start: Check) -> bool:
@@ -142,17 +175,17 @@ def _holds_at(target: Target, route: Route, check: Check) -> bool:
     Matrices may be nearly singular there, and rounding alone can then part the route from Pyro. So a graph that differs
     from Pyro is held to a new recording at that point, which does the same arithmetic unless a value was frozen.
     """
-    recorded, point = route.recorded, check.point
-    assert recorded is not None
+    graph, point = route.graph, check.point
+    assert graph is not None
     with suppress(Exception):
         # A point that the route rejects is checked only if the chains meet it, and so matters.
         if route.density(point)[0] == -math.inf or route.agrees([check]):
             return True
     try:
-        fresh = GraphDensity(record_density(target, point), target.pyro_density)
+        fresh = GraphDensity(record_density(target, point), target)
     except Exception:
         return False
-    return _agrees(recorded.recorded, recorded, fresh, Check(point, *fresh(point)))
+    return _agrees(graph.recorded, graph, fresh, Check(point, *fresh(point)))
 
 
 def _compiled(uncompiled: Route, tick: object) -> Route | None:
@@ -162,9 +195,9 @@ def _compiled(uncompiled: Route, tick: object) -> Route | None:
     from .compiled_density import compile_density
 
     try:
-        density = compile_density(uncompiled.density, tick)  # type: ignore[arg-type]
+        density, extras = compile_density(uncompiled.density, tick)  # type: ignore[arg-type]
     except Exception as error:
         uncompiled.obstacles.append(f"The model runs uncompiled, as {cause_of(error)}")
     else:
-        return Route(density, uncompiled.recorded)
+        return Route(uncompiled.target, density, extras, uncompiled.graph)
     return None

@@ -1,11 +1,13 @@
 """A Pyro model's posterior, as a density on one flat vector."""
 
+import copy
 import math
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ from ..distributions import _RestrictedLKJ
 from ..support.dtypes import Array
 from ..support.stand_ins import standing_in
 from ..transforms.choices import with_quick_method
+from .recentring import Effects, Recentring, effects_in
 
 __all__ = ["Problem", "Site", "Target", "latent_values"]
 
@@ -133,10 +136,13 @@ class Target:
         #: The maps that Pyro would use, from each site's value to its coordinates.
         self.pyro_transforms: dict[str, Transform] = dict(problem.transforms or {})
         #: Pyro's own potential, in the coordinates of those transforms.
-        self.pyro_potential = self._potential = problem.potential
+        self.pyro_potential = problem.potential
+        self._potential: Any = problem.potential
         self.is_on_cpu = True
+        #: The sites whose coordinates are recentred, in the model's order.
+        self.effects: list[Effects] = []
         #: The coordinates that ``obs_mask`` leaves without a density. They get a normal one, so that they cannot drift.
-        self._unused = np.zeros(0, np.int64)
+        self.unused = np.zeros(0, np.int64)
         if problem.model is None:
             coordinates = (problem.starts or [{}])[0]
             self.sites = _sites_of(coordinates, {}, {}, {})
@@ -153,7 +159,7 @@ class Target:
         values = latent_values(trace)
         coordinates = {name: value.new_empty(maps[name].inverse_shape(value.shape)) for name, value in values.items()}
         self.sites = _sites_of(coordinates, maps, constraints, supports)
-        self._unused = np.flatnonzero(np.concatenate([[], *(_is_unused(site, trace) for site in self.sites)]))
+        self.unused = np.flatnonzero(np.concatenate([[], *(_is_unused(site, trace) for site in self.sites)]))
         self._potential = self.pyro_potential
         if constraints:
             self._potential = problem.initialize({name: transform.inv for name, transform in maps.items()}).potential
@@ -167,11 +173,23 @@ class Target:
         vector = torch.from_numpy(point)
         return {site.name: site.coordinates(vector).to(site.dtype, copy=True) for site in self.sites}
 
+    def recentred(self) -> "Target":
+        """Return this target in the recentred coordinates of its effects, or itself if it has none."""
+        if self.problem.model is None or self.problem.transforms is not None:
+            return self
+        points = np.random.default_rng(0).uniform(-1, 1, (2, self.size))
+        runs = [partial(self._potential, self._coordinates_at(point)) for point in points]
+        twin = copy.copy(self)
+        with suppress(Exception), torch.no_grad(), warnings.catch_warnings():  # the model may fail at such a point
+            warnings.simplefilter("ignore")
+            twin.effects = effects_in(runs, {site.name: site.shape for site in self.sites})
+        return twin if twin.effects else self
+
     def pyro_density(self, point: Array) -> tuple[float, Array]:
         """Return the log density and its gradient. An index that is out of range gives no density."""
         try:
             with torch.enable_grad():
-                grads, potential = potential_grad(self._potential, self._coordinates_at(point))
+                grads, potential = potential_grad(self._recentred_potential, self._coordinates_at(point))
         except (IndexError, RuntimeError) as error:
             if not _OUT_OF_RANGE.search(str(error)):
                 raise
@@ -179,15 +197,32 @@ class Target:
         slope = -self._flat(grads)
         if not (potential.isfinite() and np.isfinite(slope).all()):
             return -math.inf, np.zeros(len(point))
-        unused = point[self._unused]
-        slope[self._unused] -= unused
+        unused = point[self.unused]
+        slope[self.unused] -= unused
         return -potential.item() - unused @ unused / 2, slope
+
+    def _recentred_potential(self, coordinates: dict[str, Tensor]) -> Tensor:
+        """Return Pyro's own potential at the effects that these coordinates stand for, less the log-det."""
+        if not self.effects:
+            return self._potential(coordinates)
+        with Recentring(self.effects, coordinates, replaces_priors=False) as recentring:
+            return self._potential(coordinates) - recentring.log_density
+
+    def pyro_extras(self, point: Array) -> Array:
+        """Return the log-det of the recentring, and then each site's `recentring.effects.Mapped.converted`."""
+        coordinates = self._coordinates_at(point)
+        with torch.no_grad(), Recentring(self.effects, coordinates, replaces_priors=True) as recentring:
+            self._potential(coordinates)
+        return torch.cat([own.flatten() for own in (recentring.log_det, *recentring.converted)]).numpy()
 
     def _flat(self, coordinates: Mapping[str, Tensor]) -> Array:
         return torch.cat([coordinates[site.name].detach().double().reshape(-1) for site in self.sites]).numpy()
 
-    def log_density_by(self, in_one_pass: Callable[[Transform, Tensor], Any] | None) -> Callable[[Tensor], Tensor]:
-        """Return the same density in torch. ``in_one_pass`` may give the value and the log-det of one of our maps."""
+    def log_density_by(self, in_one_pass: Callable[[Transform, Tensor], Any] | None) -> Callable[[Tensor], Any]:
+        """Return a function that gives the same density in torch, and then the parts of `pyro_extras` if there are any.
+
+        ``in_one_pass`` may give the value and the log-det of one of our maps.
+        """
         potential: Any = self._potential
         if any(site.constraint for site in self.sites):
             transforms = {
@@ -195,17 +230,25 @@ class Target:
             }
             potential = self.problem.initialize(transforms).potential
 
-        def log_density(vector: Tensor) -> Tensor:
-            total, inputs = vector.new_zeros(()), {}
-            for site, flat in zip(self.sites, vector.split([site.shape.numel() for site in self.sites]), strict=True):
-                inputs[site.name] = x = flat.view(site.shape).to(site.dtype)
+        def log_density(vector: Tensor) -> list[Tensor]:
+            parts = vector.split([site.shape.numel() for site in self.sites])
+            coordinates = {
+                own.name: flat.view(own.shape).to(own.dtype) for own, flat in zip(self.sites, parts, strict=True)
+            }
+            total, inputs = vector.new_zeros(()), dict(coordinates)
+            for site in self.sites:
                 if site.constraint is not None:
+                    x = coordinates[site.name]
                     found = in_one_pass and in_one_pass(site.transform, x)
                     inputs[site.name], log_det = found or _value_and_log_det(site.transform, x)
                     total = total + log_det.sum()
-            if len(self._unused):
-                total = total - vector[self._unused].square().sum() / 2
-            return total - potential(inputs)
+            if len(self.unused):
+                total = total - vector[self.unused].square().sum() / 2
+            if not self.effects:
+                return [total - potential(inputs)]
+            with Recentring(self.effects, coordinates, replaces_priors=True) as recentring:
+                total = total - potential(inputs)
+            return [total + recentring.log_density, recentring.log_det, *recentring.converted]
 
         return log_density
 

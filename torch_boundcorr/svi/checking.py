@@ -57,7 +57,7 @@ def compare_with_nuts(model: Callable[[], Any], draws: Mapping[str, Tensor]) -> 
         _require_comparable(target, draws)
         warn_of_moving_supports(problem)
         settings = Settings(_DRAWS, _WARMUP, int(torch.randint(2**62, (), device="cpu")), np.arange(target.size))
-        sampler_for = partial(Sampler, report=partial(warn_of_obstacles, set()), is_quiet=False)
+        sampler_for = partial(Sampler, report=partial(warn_of_obstacles, set()), is_quiet=False, recentre=True)
         run = sample_with_retries(target, sampler_for, partial(_starts, draws), settings, may_shorten_steps=True)
         rows = {site.name: _compare(run, site, draws[site.name]) for site in run.target.sites if site.shape.numel()}
     _warn(rows, run.chains.diverging)

@@ -10,7 +10,7 @@ from . import by_nutpie, by_pyro
 from .chains import Chains, Density, Settings
 from .metrics import AxisMetric
 from .moving import Frame
-from .warmup import run_with_pilot
+from .warmup import Refit, run_with_pilot
 
 __all__ = ["has_nutpie", "run_nuts"]
 
@@ -20,7 +20,12 @@ def has_nutpie() -> bool:
 
 
 def run_nuts(
-    density: Density, starts: Sequence[Array], settings: Settings, task: str = "sampling", is_quiet: bool = False
+    density: Density,
+    starts: Sequence[Array],
+    settings: Settings,
+    task: str = "sampling",
+    is_quiet: bool = False,
+    refit: Refit | None = None,
 ) -> Chains:
     """Run a chain from each start. An error that the density raises after the warm-up stops them all."""
     rng, engine = np.random.default_rng(settings.seed), by_nutpie if has_nutpie() else by_pyro
@@ -39,7 +44,9 @@ def run_nuts(
             chains = _in_points(run(frames, settings._replace(kept=everything)), frames, everything)
             return chains._replace(points=chains.points[..., settings.kept])
 
-        return run(starts, settings) if settings.is_whitened else run_with_pilot(run_in, density, starts, settings)
+        if settings.is_whitened:
+            return run(starts, settings)
+        return run_with_pilot(run_in, density, starts, settings, refit)
 
 
 def _in_points(chains: Chains, frames: Sequence[Frame], kept: Array) -> Chains:

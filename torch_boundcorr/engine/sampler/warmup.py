@@ -18,16 +18,20 @@ from ...support.dtypes import Array
 from .chains import Chains, Density, Settings
 from .metrics import AxisMetric, axis_metric, hessian_of
 
-__all__ = ["run_with_pilot"]
+__all__ = ["Refit", "can_refit", "run_with_pilot"]
 
 #: A run takes a metric and the chains' starts, and gives draws in the density's own coordinates.
 Run = Callable[[AxisMetric, Sequence[Array], Settings], Chains]
+#: A refit changes the density's own coordinates to suit some draws, and gives those draws in the new coordinates.
+Refit = Callable[[Array], Array]
 
 _ROUND_WARMUP, _ROUND_DRAWS = 45, 25
 _ROUND = _ROUND_WARMUP + _ROUND_DRAWS
 _MAX_ROUNDS = 12
 # A shorter warm-up than this has no pilot, and the pilot always leaves this many steps for the rest.
 _MIN_WARMUP, _MIN_REST = 200, 100
+# Coordinates that can be refitted are worth a pilot even in a shorter warm-up. Until the first fit they may be poor.
+_MIN_WARMUP_TO_REFIT, _DEPTH_BEFORE_FIT = 50, 5
 # The Hessian is averaged over this many draws and their mirror images.
 _PAIRS = 2
 _MAX_SIZE, _MAX_AXIS_CELLS = 1000, 2**15
@@ -53,12 +57,25 @@ class _Round(NamedTuple):
         return (self.points - self.points.mean(1, keepdims=True)).reshape(-1, self.points.shape[-1])
 
 
-def run_with_pilot(run: Run, density: Density, starts: Sequence[Array], settings: Settings) -> Chains:
+def can_refit(settings: Settings) -> bool:
+    """Say whether a warm-up is long enough for a pilot that fits the density's own coordinates."""
+    return settings.warmup >= _MIN_WARMUP_TO_REFIT and settings.adapts_step_size
+
+
+def run_with_pilot(
+    run: Run, density: Density, starts: Sequence[Array], settings: Settings, refit: Refit | None = None
+) -> Chains:
     metric = AxisMetric.scaling(np.ones(len(starts[0])))
-    if settings.warmup < _MIN_WARMUP or not settings.adapts_step_size:
+    if refit is None and (settings.warmup < _MIN_WARMUP or not settings.adapts_step_size):
         return run(metric, starts, settings)
-    rounds = [_run_round(run, density, metric, starts, settings)]
-    while len(rounds) < _MAX_ROUNDS and not _has_arrived(rounds):
+    first = settings if refit is None else settings._replace(depth=min(settings.depth, _DEPTH_BEFORE_FIT))
+    rounds = [_run_round(run, density, metric, starts, first)]
+    while True:
+        has_arrived = len(rounds) == _MAX_ROUNDS or _has_arrived(rounds)
+        if refit is not None:
+            rounds[-1] = _measured(density, refit(rounds[-1].points), rounds[-1].metric, rounds[-1].leapfrogs)
+        if has_arrived:
+            break
         rounds.append(_run_round(run, density, _scales(rounds[-1]), _ends(rounds[-1]), settings))
     plain = rounds[-1]
     metric = _scales(plain)
@@ -78,14 +95,13 @@ def _run_round(run: Run, density: Density, metric: AxisMetric, starts: Sequence[
     everything = np.arange(len(metric.scale))
     short = settings._replace(warmup=_ROUND_WARMUP, draws=_ROUND_DRAWS, kept=everything, has_low_rank=False)
     chains = run(metric, starts, short)
-    values, slopes = zip(*map(density, chains.points.reshape(-1, len(everything))), strict=True)
-    return _Round(
-        metric=metric,
-        points=chains.points,
-        slopes=np.reshape(slopes, chains.points.shape),
-        heights=np.reshape(values, chains.diverging.shape).mean(1),
-        leapfrogs=float(chains.leapfrogs.mean()),
-    )
+    return _measured(density, chains.points, metric, float(chains.leapfrogs.mean()))
+
+
+def _measured(density: Density, points: Array, metric: AxisMetric, leapfrogs: float) -> _Round:
+    values, slopes = zip(*map(density, points.reshape(-1, points.shape[-1])), strict=True)
+    heights = np.reshape(values, points.shape[:2]).mean(1)
+    return _Round(metric, points, np.reshape(slopes, points.shape), heights, leapfrogs)
 
 
 def _ends(last: _Round) -> list[Array]:

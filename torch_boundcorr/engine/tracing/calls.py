@@ -12,11 +12,21 @@ from ...distributions import _RestrictedLKJ
 from ...ordinal.answers import ghk
 from ...support.dtypes import narrowed
 from ...support.internals import root_of, version_of
+from ...support.stand_ins import replaceable
 from ...transforms import CorrCholeskyMap, CorrMatrixTransform, EntropicCorrCholeskyTransform
 from ...transforms.matrix import to_matrix
 from ..compiler.routines import run_routine
 
-__all__ = ["Calls"]
+__all__ = ["Calls", "by_routines"]
+
+
+@replaceable
+def by_routines(routines_of: Callable[[], Any], shapes: list[Any], *inputs: Tensor) -> list[Tensor] | None:
+    """While a program is recorded, call a `kernels.native.RoutinePair` for outputs of these shapes.
+
+    At other times this returns None, and plain torch must serve.
+    """
+    return None
 
 
 class _ThroughRoutines(torch.autograd.Function):
@@ -72,6 +82,7 @@ class Calls:
             to_matrix: self._matrix,
             _RestrictedLKJ._plainly_holds: self._is_member,
             ghk: self._ghk,
+            by_routines: lambda routines_of, shapes, *inputs: self._apply(routines_of(), 1, shapes, *inputs),
         }
 
     def forget_tensors(self) -> None:

@@ -67,20 +67,15 @@ class Recorded:
 
         Pass the ``function`` if it may be run again. Otherwise the graph in torch shows how many digits it has.
         """
-        narrow = function or self._outputs_in_torch
+        narrow = function or (lambda moved: _outputs(self.in_torch, len(found), moved))
         if self._matches(found, expected, narrow, inputs):
             return True
-        if not self._matches(self._outputs_in_torch(inputs), expected, narrow, inputs):
+        if not self._matches(_outputs(self.in_torch, len(found), inputs), expected, narrow, inputs):
             return False
-        wide = partial(_outputs, self._in_float64)
+        wide = partial(_outputs, self._in_float64, len(found))
         return self._matches(found, wide(inputs), wide, inputs)
 
-    def _outputs_in_torch(self, inputs: Sequence[Tensor]) -> Results:
-        return _outputs(self.in_torch, inputs)
-
     def _matches(self, found: Results, expected: Results, function: _Run, inputs: Sequence[Tensor]) -> bool:
-        if len(found) != len(expected):
-            return False
         found, expected = _flat(found), _flat(expected)
         if [len(own) for own in found] != [len(own) for own in expected]:
             return False
@@ -128,9 +123,10 @@ def is_same_move(start: Tensor, found: Tensor, expected: Tensor) -> bool:
     )
 
 
-def _outputs(interpreter: Interpreter, inputs: Sequence[Tensor]) -> Results:
+def _outputs(interpreter: Interpreter, count: int, inputs: Sequence[Tensor]) -> Results:
+    """Return the first ``count`` outputs of a graph, and leave torch's generator as it is."""
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        return interpreter(inputs).outputs
+        return interpreter(inputs).outputs[:count]
 
 
 def _flat(results: Results) -> list[Array]:

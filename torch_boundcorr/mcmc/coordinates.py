@@ -1,0 +1,55 @@
+"""Go between the coordinates of a model as it is written, and those in which its effects are recentred."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..engine.sampler import Density
+from ..support.dtypes import Array
+from .recentring import fit_effects, given
+from .target import Target
+
+__all__ = ["Coordinates"]
+
+
+class Coordinates:
+    """The two kinds of coordinates of a target. ``extras`` is its `Target.pyro_extras`, or a faster form of that.
+
+    Points lie along the last axis. One that is not finite stays as it is.
+    """
+
+    def __init__(self, target: Target, extras: Callable[[Array], Array]) -> None:
+        self._effects, self._extras = target.effects, extras
+        self._places = {site.name: site.place for site in target.sites}
+
+    def recentred(self, written: Array) -> Array:
+        points = np.array(written, order="C")
+        with given(self._effects):
+            self.convert_in_place(points)
+        return points
+
+    def convert_in_place(self, points: Array) -> Array:
+        """Take recentred points to written ones, and return the log-det of that change at each."""
+        log_dets = np.zeros(points.shape[:-1])
+        for index in np.ndindex(points.shape[:-1]) if self._effects else ():
+            point = points[index]
+            if np.isfinite(point).all():
+                extras, start = self._extras(point), 1
+                log_dets[index] = extras[0]
+                for effects in self._effects:
+                    stop = start + effects.num_groups * effects.dim
+                    point[self._places[effects.name]] = extras[start:stop]
+                    start = stop
+        return log_dets
+
+    def fit_to_written(self, density: Density, written: Array) -> Array:
+        """Fit the coordinates to some written draws, and return those draws in the new coordinates."""
+        if self._effects:
+            fit_effects(self._effects, self._places, density, self.recentred, written.reshape(-1, written.shape[-1]))
+        return self.recentred(written)
+
+    def refit(self, density: Density, recentred: Array) -> Array:
+        """Fit the coordinates to some draws in the old ones, and return those draws in the new ones."""
+        written = recentred.copy()
+        self.convert_in_place(written)
+        return self.fit_to_written(density, written)

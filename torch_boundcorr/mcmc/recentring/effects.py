@@ -1,0 +1,145 @@
+"""One site's change of coordinates, in plain torch. This is its definition, which `kernel` repeats."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...engine.tracing.calls import by_routines
+
+__all__ = ["Effects", "Mapped", "Pseudo", "RecentringError", "max_couplings"]
+
+
+class RecentringError(Exception):
+    """The effects cannot be recentred, and must be sampled as they are written. The message is a clause."""
+
+
+def max_couplings(size: int) -> int:
+    """Return how many entries of C a site of this many effects may have. More would slow each gradient too much."""
+    return 2**15 + 32 * size
+
+
+class Pseudo(NamedTuple):
+    """The pseudo-observations of one site's groups. They follow the *sources* θ, which are the coordinates of the
+    ordinary sites and then the values of the earlier effects:
+
+        h = w·(h₀ + C·(θ − θ̄))        H = w·H₀        w = exp(aᵀ·(θ − θ̄))
+
+    The weight w lets both scale with the precision of the noise. All the numbers are in float64.
+    """
+
+    #: These are H₀ by (group, effect, effect), and h₀ by (group, effect).
+    curvatures: Tensor
+    pulls: Tensor
+    #: These are θ̄ and a.
+    origin: Tensor
+    rates: Tensor
+    #: The sources that move many groups, with a row of Cᵀ for each.
+    dense_sources: Tensor
+    dense_couplings: Tensor
+    #: The other entries of C, each with its source and its position in the flattened h.
+    sparse_sources: Tensor
+    sparse_places: Tensor
+    sparse_couplings: Tensor
+
+    @classmethod
+    def none(cls, num_groups: int, dim: int, num_sources: int) -> "Pseudo":
+        """Return the pseudo-observations that give the non-centred form."""
+        numbers, positions = (torch.zeros(0, dtype=dtype, device="cpu") for dtype in (torch.float64, torch.int64))
+        return cls(
+            curvatures=numbers.new_zeros(num_groups, dim, dim),
+            pulls=numbers.new_zeros(num_groups, dim),
+            origin=numbers.new_zeros(num_sources),
+            rates=numbers.new_zeros(num_sources),
+            dense_sources=positions,
+            dense_couplings=numbers.new_zeros(0, num_groups * dim),
+            sparse_sources=positions,
+            sparse_places=positions,
+            sparse_couplings=numbers,
+        )
+
+    def at(self, sources: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the weight w, and h/w."""
+        change = sources - self.origin
+        pulls = self.pulls.flatten()
+        if len(self.dense_sources):
+            pulls = pulls + change[self.dense_sources] @ self.dense_couplings
+        if len(self.sparse_sources):
+            pulls = pulls.index_add(0, self.sparse_places, self.sparse_couplings * change[self.sparse_sources])
+        return (self.rates @ change).exp(), pulls.view(self.pulls.shape)
+
+
+class Mapped(NamedTuple):
+    """What the change of coordinates gives for each group."""
+
+    values: Tensor
+    #: These are zᵀz, and −Σ log R[i,i].
+    squares: Tensor
+    log_shrinkage: Tensor
+    #: This is b if u was given, and u if b was. No gradient flows through it.
+    converted: Tensor
+
+
+class Effects:
+    """A site of normal effects in ``num_groups`` blocks of ``dim``, with its current pseudo-observations."""
+
+    def __init__(self, name: str, num_groups: int, dim: int, num_sources: int) -> None:
+        self.name, self.num_groups, self.dim, self.num_sources = name, num_groups, dim, num_sources
+        self.pseudo = Pseudo.none(num_groups, dim, num_sources)
+        #: While this is true, the site's coordinates are its values, and its prior is left out of the density.
+        self.is_given = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+
+    @cached_property
+    def _kernel(self) -> Any:
+        from .kernel import Kernel
+
+        kernel = Kernel(self.num_groups, self.dim, self.num_sources)
+        kernel.load(self.pseudo)
+        kernel.set_given(self.is_given)
+        return kernel
+
+    def set_pseudo(self, pseudo: Pseudo) -> None:
+        """Take a new fit. Compiled code that calls the kernel has it at once."""
+        self.pseudo = pseudo
+        if "_kernel" in vars(self):
+            self._kernel.load(pseudo)
+
+    def set_given(self, is_given: bool) -> None:
+        self.is_given = is_given
+        if "_kernel" in vars(self):
+            self._kernel.set_given(is_given)
+
+    def map(self, u: Tensor, means: Tensor, roots: Tensor, sources: Tensor, groups: Tensor | None = None) -> Mapped:
+        """Take u to the effects. ``roots`` has S for each group, or one for all. ``groups`` may pick a minibatch."""
+        if groups is None:
+            shapes = [u.shape, u.shape[:1], u.shape[:1], u.shape]
+            found = by_routines(lambda: self._kernel.routines(len(roots)), shapes, u, means, roots, sources)
+            if found is not None:
+                return Mapped(*found[:-1], found[-1].detach())
+        weight, pulls = self.pseudo.at(sources)
+        curvatures = self.pseudo.curvatures
+        if groups is not None:
+            curvatures, pulls = curvatures[groups], pulls[groups]
+        roots = roots.tril()
+        identity = torch.eye(self.dim, dtype=u.dtype, device=u.device)
+        factors = torch.linalg.cholesky_ex(identity + weight * (roots.mT @ curvatures @ roots)).L
+        residuals = weight * (pulls - _times(curvatures, means))
+        shifts = _solve(factors, _times(roots.mT, residuals), upper=False)
+        if self.is_given:
+            converted = _times(factors.mT, _solve(roots, u - means, upper=False)) - shifts
+            return Mapped(u, u.new_zeros(len(u)), u.new_zeros(len(u)), converted.detach())
+        z = _solve(factors.mT, shifts + u, upper=True)
+        values = means + _times(roots, z)
+        return Mapped(values, z.square().sum(-1), -factors.diagonal(0, -2, -1).log().sum(-1), values.detach())
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+def _solve(triangles: Tensor, vectors: Tensor, upper: bool) -> Tensor:
+    return torch.linalg.solve_triangular(triangles, vectors[..., None], upper=upper)[..., 0]
