@@ -73,7 +73,8 @@ def speeds(names: list[str], seeds: int, rival_seeds: int, with_stan: bool) -> N
         leads.append(median / stans)
         print(
             f"| {name} | {median:,.0f} | {min(run.speed for run in runs) / median:.2f} | "
-            f"{sum(run.has_warned for run in runs)} | {by_hand:,.0f} | {gains[-1]:.1f} | {stans:,.1f} | {leads[-1]:.0f} |",
+            f"{sum(run.has_warned for run in runs)} | {by_hand:,.0f} | {gains[-1]:.1f} | "
+            f"{stans:,.1f} | {leads[-1]:.0f} |",
             flush=True,
         )
     print(f"\nThe geometric means are {np.exp(np.log(gains).mean()):.1f} and {np.exp(np.log(leads).mean()):.0f}.")
