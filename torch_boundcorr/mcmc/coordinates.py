@@ -1,15 +1,18 @@
 """Go between the coordinates of a model as it is written, and those in which its effects are recentred."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ..engine.sampler import Density
+from ..engine.sampler import Density, Refitting
 from ..support.dtypes import Array
 from .recentring import fit_effects, given
 from .target import Target
 
 __all__ = ["Coordinates"]
+
+_MAX_WHITENED = 500
 
 
 class Coordinates:
@@ -53,3 +56,22 @@ class Coordinates:
         written = recentred.copy()
         self.convert_in_place(written)
         return self.fit_to_written(density, written)
+
+    def refitting(self, density: Density) -> Refitting:
+        return Refitting(partial(self.refit, density), self.leading(), self._coupled)
+
+    def leading(self, limit: int = _MAX_WHITENED) -> Array:
+        """Return the places of the smallest ordinary sites, which have no more than ``limit`` coordinates in all."""
+        names = {effects.name for effects in self._effects}
+        sites = sorted((_range(place) for name, place in self._places.items() if name not in names), key=len)
+        count = np.searchsorted(np.cumsum([len(site) for site in sites]), limit, side="right")
+        return np.sort(np.concatenate([np.zeros(0, int), *sites[:count]]))
+
+    def _coupled(self) -> Array:
+        """Return the places of the effects whose groups are coupled, as in a crossed design. They can shift as one."""
+        sites = [_range(self._places[effects.name]) for effects in self._effects if effects.are_coupled]
+        return np.concatenate([np.zeros(0, int), *sites])
+
+
+def _range(place: slice) -> Array:
+    return np.arange(place.start, place.stop)

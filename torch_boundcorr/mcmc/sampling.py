@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -49,15 +48,15 @@ class Sampler:
             self.route = next(self._routes)
 
     def _run_on(self, route: Route, starts: Sequence[Array], settings: Settings, task: str) -> Chains:
-        refit = None
+        refitting = None
         if route.target.effects:
-            refit = partial(route.coordinates.refit, route.density)
+            refitting = route.coordinates.refitting(route.density)
             starts = list(route.coordinates.recentred(np.array(starts)))
             if _keeps_effects(route.target, settings.kept):
                 settings = settings._replace(kept=np.arange(route.target.size))
         route.broken_guards.clear()
         try:
-            chains = run_nuts(route.density, starts, settings, task, self._is_quiet, refit)
+            chains = run_nuts(route.density, starts, settings, task, self._is_quiet, refitting)
         except Exception:
             self._report_guards(route, num_points=0)
             raise
@@ -83,8 +82,7 @@ def _holds(route: Route, chains: Chains) -> bool:
 
 def _keeps_effects(target: Target, kept: Array) -> bool:
     """Say whether the values of some effects are to be kept. To find them takes all the coordinates of a draw."""
-    names = {effects.name for effects in target.effects}
-    return any(site.place.start in kept for site in target.sites if site.name in names)
+    return not np.isin(kept, target.ordinary_places).all()
 
 
 def _as_written(route: Route, chains: Chains, kept: Array) -> Chains:

@@ -169,6 +169,14 @@ class Target:
     def size(self) -> int:
         return self.sites[-1].place.stop if self.sites else 0
 
+    @property
+    def ordinary_places(self) -> Array:
+        """The places in the vector of the coordinates that are not recentred."""
+        is_ordinary, names = np.ones(self.size, bool), {effects.name for effects in self.effects}
+        for site in self.sites:
+            is_ordinary[site.place] = site.name not in names
+        return np.flatnonzero(is_ordinary)
+
     def _coordinates_at(self, point: Array) -> dict[str, Tensor]:
         vector = torch.from_numpy(point)
         return {site.name: site.coordinates(vector).to(site.dtype, copy=True) for site in self.sites}

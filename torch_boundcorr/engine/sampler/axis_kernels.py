@@ -41,11 +41,27 @@ def _stretch(axes: Array, gains: Array, vector: Array, out: Array) -> None:
             out[i] += on_a * a[i] + on_b * b[i] + on_c * c[i] + on_d * d[i]
 
 
+@helper
+def _along_axes(metric: AxisMetric, vector: Array, out: Array) -> None:
+    places = metric.places
+    if not len(places):
+        _stretch(metric.axes, metric.gains, vector, out)
+        return
+    parts = np.empty((2, len(places)))
+    for k in range(len(places)):
+        parts[0, k] = vector[places[k]]
+    _stretch(metric.axes, metric.gains, parts[0], parts[1])
+    for i in range(len(out)):
+        out[i] = vector[i]
+    for k in range(len(places)):
+        out[places[k]] = parts[1, k]
+
+
 def _by_axes(constants: Any, arrays: Any, _: int) -> None:
     metric = unpack(constants)
     size = len(metric.scale)
     u, change = carray(arrays[0], size), carray(arrays[1], size)
-    _stretch(metric.axes, metric.gains, u, change)
+    _along_axes(metric, u, change)
     for i in range(size):
         change[i] *= metric.scale[i]
 
@@ -56,4 +72,4 @@ def _by_axes_back(constants: Any, arrays: Any, _: int) -> None:
     grad, u_grad, scaled = carray(arrays[0], size), carray(arrays[1], size), np.empty(size)
     for i in range(size):
         scaled[i] = grad[i] * metric.scale[i]
-    _stretch(metric.axes, metric.gains, scaled, u_grad)
+    _along_axes(metric, scaled, u_grad)

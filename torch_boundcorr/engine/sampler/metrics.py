@@ -1,6 +1,7 @@
 """A linear change of coordinates that whitens any density, from its Hessian."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,10 +10,14 @@ from torch import Tensor
 from ...support.dtypes import Array
 from .chains import Density
 
-__all__ = ["AxisMetric", "axis_metric", "hessian_of"]
+__all__ = ["AxisMetric", "axis_metric", "hessian_of", "hessian_times", "krylov_metric"]
 
 # An axis whose curvature is within this factor of the usual is not worth its cost.
 _ORDINARY = 1.5
+# A finite difference is this share of an sd.
+_WIDTH = 0.01
+# Each step of `krylov_metric` adds up to so many directions, whose coupling to the earlier ones is at least this.
+_KRYLOV_STEPS, _MAX_DRAGGED, _DRAGS = 2, 32, 0.03
 
 
 class AxisMetric(NamedTuple):
@@ -25,6 +30,8 @@ class AxisMetric(NamedTuple):
     #: Orthonormal rows in float32, in a multiple of four.
     axes: Array
     gains: Array
+    #: The coordinates that the axes span, or an empty array if they span all.
+    places: Array = np.zeros(0, np.int64)
 
     @classmethod
     def scaling(cls, scale: Array) -> "AxisMetric":
@@ -43,7 +50,22 @@ class AxisMetric(NamedTuple):
         return self._along_axes(self.scale * slope)
 
     def _along_axes(self, vectors: Array) -> Array:
-        return vectors + (vectors @ self.axes.T * self.gains) @ self.axes if len(self.gains) else vectors
+        if not len(self.gains):
+            return vectors
+        spanned: Any = self.places if len(self.places) else slice(None)
+        stretched = vectors.copy()
+        stretched[..., spanned] += (vectors[..., spanned] @ self.axes.T * self.gains) @ self.axes
+        return stretched
+
+    def on(self, kept: Array) -> "AxisMetric":
+        """Return the metric of some coordinates alone. They must include all that the axes span."""
+        if len(kept) == len(self.scale):
+            return self
+        return self._replace(scale=self.scale[kept], places=np.searchsorted(kept, self.places))
+
+    def spanned(self) -> Array:
+        """Return the coordinates that the axes mix."""
+        return np.arange(len(self.scale)) if len(self.gains) and not len(self.places) else self.places
 
     def apply(self, u: Tensor) -> Tensor:
         axes = torch.from_numpy(self.axes).double()
@@ -62,6 +84,47 @@ def hessian_of(density: Density, point: Array, widths: Array) -> Array:
     return (rows + rows.T) / 2
 
 
+def hessian_times(density: Density, points: Sequence[Array], moves: Array) -> Array:
+    """Multiply each move, of about an sd, by the mean over some points of the Hessian of minus the log density."""
+    products = np.zeros_like(moves)
+    for point in points:
+        _, slope = density(point)
+        for product, move in zip(products, moves, strict=True):
+            product += (slope - density(point + _WIDTH * move)[1]) / (_WIDTH * len(points))
+    return products
+
+
+def krylov_metric(
+    density: Density, points: Sequence[Array], scale: Array, leading: Array, followers: Array
+) -> AxisMetric:
+    """Whiten a few ``leading`` coordinates, and the directions in which they drag some ``followers`` along.
+
+    Those directions are the first products of the Hessian, so the work does not grow with the number of followers.
+    ``scale`` has a rough sd of each coordinate.
+    """
+    places, scale = np.union1d(leading, followers), scale.copy()
+
+    def curvature_along(rows: Array) -> Array:
+        moves = np.zeros((len(rows), len(scale)))
+        moves[:, places] = rows * scale[places]
+        return hessian_times(density, points, moves)[:, places] * scale[places]
+
+    basis = (places == leading[:, None]).astype(float)
+    products = curvature_along(basis)
+    stretch = np.ones(len(places))  # it gives each leading coordinate a curvature of 1
+    stretch[basis.argmax(1)] = abs((products * basis).sum(1)).clip(min=1e-4) ** -0.5
+    products *= np.outer(basis @ stretch, stretch)
+    scale[places] *= stretch
+    for _ in range(_KRYLOV_STEPS if len(followers) else 0):
+        _, sizes, directions = np.linalg.svd(products - products @ basis.T @ basis, full_matrices=False)
+        new = directions[sizes > _DRAGS][:_MAX_DRAGGED]
+        basis, products = np.vstack([basis, new]), np.vstack([products, curvature_along(new)])
+    hessian = products @ basis.T
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    logs = np.log(abs(curvatures).clip(min=1e-10))
+    return AxisMetric(scale, *_oddest(axes.T @ basis, logs, max(_MAX_DRAGGED, len(leading))), places)
+
+
 def axis_metric(hessian: Array, max_cells: int) -> AxisMetric:
     """Build a metric that whitens the axes of most unusual curvature.
 
@@ -74,14 +137,16 @@ def axis_metric(hessian: Array, max_cells: int) -> AxisMetric:
     logs = np.log(abs(curvatures).clip(min=1e-10))
     budget = max(max_cells // size, 4)
     usual = _usual(logs, size - budget)
-    oddness = abs(logs - usual)
+    return AxisMetric(scale * np.exp(-usual / 2), *_oddest(axes.T, logs - usual, budget))
+
+
+def _oddest(axes: Array, log_curvatures: Array, budget: int) -> tuple[Array, Array]:
+    """Return the axes whose curvatures are farthest from 1, and their gains, as an `AxisMetric` holds them."""
+    oddness = abs(log_curvatures)
     kept = np.argsort(-oddness)[: min(budget, int((oddness > np.log(_ORDINARY)).sum()))]
     padding = -len(kept) % 4
-    return AxisMetric(
-        scale=scale * np.exp(-usual / 2),
-        axes=np.pad(axes.T[kept], ((0, padding), (0, 0))).astype(np.float32, order="C"),
-        gains=np.pad(np.expm1((usual - logs[kept]) / 2), (0, padding)),
-    )
+    gains = np.expm1(-log_curvatures[kept] / 2)
+    return np.pad(axes[kept], ((0, padding), (0, 0))).astype(np.float32, order="C"), np.pad(gains, (0, padding))
 
 
 def _usual(logs: Array, count: int) -> float:

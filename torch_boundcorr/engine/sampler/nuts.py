@@ -10,9 +10,11 @@ from . import by_nutpie, by_pyro
 from .chains import Chains, Density, Settings
 from .metrics import AxisMetric
 from .moving import Frame
-from .warmup import Refit, run_with_pilot
+from .warmup import Refitting, run_with_pilot
 
 __all__ = ["has_nutpie", "run_nuts"]
+
+_CHUNK_CELLS = 2**17
 
 
 def has_nutpie() -> bool:
@@ -25,7 +27,7 @@ def run_nuts(
     settings: Settings,
     task: str = "sampling",
     is_quiet: bool = False,
-    refit: Refit | None = None,
+    refitting: Refitting | None = None,
 ) -> Chains:
     """Run a chain from each start. An error that the density raises after the warm-up stops them all."""
     rng, engine = np.random.default_rng(settings.seed), by_nutpie if has_nutpie() else by_pyro
@@ -38,22 +40,23 @@ def run_nuts(
 
         def run_in(metric: AxisMetric, starts: Sequence[Array], settings: Settings) -> Chains:
             frames = [Frame(start, metric) for start in starts]
-            if not len(metric.gains):  # each coordinate then needs only its own u, so the others are not stored
-                return _in_points(run(frames, settings), frames, settings.kept)
-            everything = np.arange(len(metric.scale))
-            chains = _in_points(run(frames, settings._replace(kept=everything)), frames, everything)
-            return chains._replace(points=chains.points[..., settings.kept])
+            stored = np.union1d(settings.kept, metric.spanned())  # each other coordinate needs only its own u
+            chains = _in_points(run(frames, settings._replace(kept=stored)), frames, stored)
+            if len(stored) == len(settings.kept):
+                return chains
+            return chains._replace(points=chains.points[..., np.searchsorted(stored, settings.kept)])
 
         if settings.is_whitened:
             return run(starts, settings)
-        return run_with_pilot(run_in, density, starts, settings, refit)
+        return run_with_pilot(run_in, density, starts, settings, refitting)
 
 
 def _in_points(chains: Chains, frames: Sequence[Frame], kept: Array) -> Chains:
     """Take the draws from each chain's own coordinates to those of the density."""
     for chain, frame in enumerate(frames):
-        metric = frame.metric._replace(scale=frame.metric.scale[kept], axes=frame.metric.axes[:, kept])
-        chains.points[chain] = Frame(frame.origin[kept], metric).point_at(chains.points[chain])
+        own = Frame(frame.origin[kept], frame.metric.on(kept))
+        for part in np.array_split(chains.points[chain], 1 + chains.points[chain].size // _CHUNK_CELLS):
+            part[:] = own.point_at(part)
         chains.whole_draws[chain] = frame.point_at(chains.whole_draws[chain])
         chains.divergence_ends[chain] = frame.point_at(chains.divergence_ends[chain])
     return chains

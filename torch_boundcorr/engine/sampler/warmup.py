@@ -16,14 +16,12 @@ import numpy as np
 
 from ...support.dtypes import Array
 from .chains import Chains, Density, Settings
-from .metrics import AxisMetric, axis_metric, hessian_of
+from .metrics import AxisMetric, axis_metric, hessian_of, krylov_metric
 
-__all__ = ["Refit", "can_refit", "run_with_pilot"]
+__all__ = ["Refitting", "can_refit", "run_with_pilot"]
 
 #: A run takes a metric and the chains' starts, and gives draws in the density's own coordinates.
 Run = Callable[[AxisMetric, Sequence[Array], Settings], Chains]
-#: A refit changes the density's own coordinates to suit some draws, and gives those draws in the new coordinates.
-Refit = Callable[[Array], Array]
 
 _ROUND_WARMUP, _ROUND_DRAWS = 45, 25
 _ROUND = _ROUND_WARMUP + _ROUND_DRAWS
@@ -33,12 +31,23 @@ _MIN_WARMUP, _MIN_REST = 200, 100
 # Coordinates that can be refitted are worth a pilot even in a shorter warm-up. Until the first fit they may be poor.
 _MIN_WARMUP_TO_REFIT, _DEPTH_BEFORE_FIT = 50, 5
 # The Hessian is averaged over this many draws and their mirror images.
-_PAIRS = 2
+_PAIRS, _PAIRS_AFTER_REFIT = 2, 4
 _MAX_SIZE, _MAX_AXIS_CELLS = 1000, 2**15
 # The sampler's own work in a leapfrog step has these parts, in the units of `NativeDensity.cost`.
 _STEP_COST, _COST_PER_COORDINATE, _COST_PER_AXIS_CELL = 10_000, 100, 4
 # A whitening that suits the draws also makes each transition worth more. So it is kept unless it adds this much work.
 _MAX_EXTRA_WORK = 0.3
+
+
+class Refitting(NamedTuple):
+    """The means by which a density fits most of its own coordinates to the posterior."""
+
+    #: This function changes those coordinates to suit some draws, and gives the same draws in the new coordinates.
+    refit: Callable[[Array], Array]
+    #: The places of the coordinates that are left to be whitened.
+    leading: Array
+    #: This function gives the places of the fitted coordinates that may still move together with those.
+    followers: Callable[[], Array]
 
 
 class _Round(NamedTuple):
@@ -63,20 +72,13 @@ def can_refit(settings: Settings) -> bool:
 
 
 def run_with_pilot(
-    run: Run, density: Density, starts: Sequence[Array], settings: Settings, refit: Refit | None = None
+    run: Run, density: Density, starts: Sequence[Array], settings: Settings, refitting: Refitting | None = None
 ) -> Chains:
-    metric = AxisMetric.scaling(np.ones(len(starts[0])))
-    if refit is None and (settings.warmup < _MIN_WARMUP or not settings.adapts_step_size):
-        return run(metric, starts, settings)
-    first = settings if refit is None else settings._replace(depth=min(settings.depth, _DEPTH_BEFORE_FIT))
-    rounds = [_run_round(run, density, metric, starts, first)]
-    while True:
-        has_arrived = len(rounds) == _MAX_ROUNDS or _has_arrived(rounds)
-        if refit is not None:
-            rounds[-1] = _measured(density, refit(rounds[-1].points), rounds[-1].metric, rounds[-1].leapfrogs)
-        if has_arrived:
-            break
-        rounds.append(_run_round(run, density, _scales(rounds[-1]), _ends(rounds[-1]), settings))
+    if refitting is not None:
+        return _run_with_refits(run, density, starts, settings, refitting)
+    if settings.warmup < _MIN_WARMUP or not settings.adapts_step_size:
+        return run(AxisMetric.scaling(np.ones(len(starts[0]))), starts, settings)
+    rounds = _rounds_until_arrival(run, density, starts, settings, settings, lambda last: last)
     plain = rounds[-1]
     metric = _scales(plain)
     whitening = _whitening(density, plain, settings)
@@ -84,11 +86,53 @@ def run_with_pilot(
         rounds.append(_run_round(run, density, whitening, _ends(plain), settings))
         if _work(rounds[-1], density) < (1 + _MAX_EXTRA_WORK) * _work(plain, density):
             metric = whitening
-    rest = settings._replace(
-        warmup=max(settings.warmup - _ROUND * len(rounds), _MIN_REST),
-        has_low_rank=settings.has_low_rank and metric is not whitening,
-    )
-    return run(metric, _ends(rounds[-1]), rest)
+    return run(metric, _ends(rounds[-1]), _rest(settings, rounds, is_whitened=metric is whitening))
+
+
+def _run_with_refits(
+    run: Run, density: Density, starts: Sequence[Array], settings: Settings, refitting: Refitting
+) -> Chains:
+    """Fit the density's coordinates after each round. Those that it leaves are few, so whitening them always pays."""
+
+    def refitted(last: _Round) -> _Round:
+        return _measured(density, refitting.refit(last.points), last.metric, last.leapfrogs)
+
+    first = settings._replace(depth=min(settings.depth, _DEPTH_BEFORE_FIT))
+    rounds = _rounds_until_arrival(run, density, starts, first, settings, refitted)
+    last, whitening = rounds[-1], None
+    if len(refitting.leading):
+        points = _mirrored(density, last, _PAIRS_AFTER_REFIT)
+        metric = krylov_metric(density, points, _scales(last).scale, refitting.leading, refitting.followers())
+        whitening = _if_it_suits(last, metric, refitting.leading)
+    rest = _rest(settings, rounds, is_whitened=whitening is not None)
+    import os
+
+    rest = rest._replace(depth=int(os.environ.get("DEPTH", 10)), warmup=int(os.environ.get("WARM", rest.warmup)))
+    return run(whitening or _scales(last), _ends(last), rest)
+
+
+def _rounds_until_arrival(
+    run: Run,
+    density: Density,
+    starts: Sequence[Array],
+    first: Settings,
+    later: Settings,
+    after_round: Callable[[_Round], _Round],
+) -> list[_Round]:
+    """Run the pilot, with these settings for its first round and its later ones."""
+    rounds = [after_round(_run_round(run, density, AxisMetric.scaling(np.ones(len(starts[0]))), starts, first))]
+    while True:
+        last = _run_round(run, density, _scales(rounds[-1]), _ends(rounds[-1]), later)
+        has_arrived = _has_arrived(rounds[-1], last)
+        rounds.append(after_round(last))
+        if has_arrived or len(rounds) == _MAX_ROUNDS:
+            return rounds
+
+
+def _rest(settings: Settings, rounds: Sequence[_Round], is_whitened: bool) -> Settings:
+    """Return the settings for what is left of a run after its pilot."""
+    warmup = max(settings.warmup - _ROUND * len(rounds), _MIN_REST)
+    return settings._replace(warmup=warmup, has_low_rank=settings.has_low_rank and not is_whitened)
 
 
 def _run_round(run: Run, density: Density, metric: AxisMetric, starts: Sequence[Array], settings: Settings) -> _Round:
@@ -108,12 +152,10 @@ def _ends(last: _Round) -> list[Array]:
     return list(last.points[:, -1])
 
 
-def _has_arrived(rounds: Sequence[_Round]) -> bool:
+def _has_arrived(before: _Round, last: _Round) -> bool:
     """Say whether no chain has climbed since the round before, by more than a normal's log density varies."""
-    if len(rounds) < 2:
-        return False
-    spread = math.sqrt(rounds[-1].points.shape[-1] / 2)
-    return bool((rounds[-1].heights - rounds[-2].heights < 3 + 3 * spread).all())
+    spread = math.sqrt(last.points.shape[-1] / 2)
+    return bool((last.heights - before.heights < 3 + 3 * spread).all())
 
 
 def _scales(last: _Round) -> AxisMetric:
@@ -130,21 +172,29 @@ def _whitening(density: Density, last: _Round, settings: Settings) -> AxisMetric
     widths = 0.01 * last.deviations.std(0)
     if not 1 < size <= _MAX_SIZE or 2 * _PAIRS * size > num_steps / 10 or not widths.all():
         return None
-    # A draw's mirror image cancels what a hierarchy's Hessian has only by the chance of that draw.
+    hessians = [hessian_of(density, point, widths) for point in _mirrored(density, last, _PAIRS)]
+    return _if_it_suits(last, axis_metric(np.mean(hessians, axis=0), _MAX_AXIS_CELLS), np.arange(size))
+
+
+def _mirrored(density: Density, last: _Round, num_pairs: int) -> list[Array]:
+    """Return some draws and their mirror images, which cancel what a Hessian has only by the chance of a draw."""
     points = []
-    for pair in range(_PAIRS):
-        chain = last.points[pair % num_chains]
-        draw = chain[-1 - pair * _ROUND_DRAWS // _PAIRS]
+    for pair in range(num_pairs):
+        chain = last.points[pair % len(last.points)]
+        draw = chain[-1 - pair * _ROUND_DRAWS // num_pairs]
         points += [draw, 2 * chain.mean(0) - draw]
-    hessians = [hessian_of(density, point, widths) for point in points if np.isfinite(density(point)[0])]
-    metric = axis_metric(np.mean(hessians, axis=0), _MAX_AXIS_CELLS)
-    return metric if _misfit(last, metric) < _misfit(last, _scales(last)) else None
+    return [point for point in points if np.isfinite(density(point)[0])]
 
 
-def _misfit(last: _Round, metric: AxisMetric) -> float:
-    """Return what nutpie's own scales minimise. It is 1 for independent normals, and more for anything else."""
+def _if_it_suits(last: _Round, metric: AxisMetric, places: Array) -> AxisMetric | None:
+    """Return a metric if it fits the coordinates at some places better than scales alone do."""
+    return metric if _misfit(last, metric)[places].mean() < _misfit(last, _scales(last))[places].mean() else None
+
+
+def _misfit(last: _Round, metric: AxisMetric) -> Array:
+    """Return for each coordinate what nutpie's own scales minimise. It is 1 for independent normals, or else more."""
     slopes = metric.pull_back(last.slopes.reshape(last.deviations.shape))
-    return float((metric.shrink(last.deviations).std(0) * slopes.std(0)).mean())
+    return metric.shrink(last.deviations).std(0) * slopes.std(0)
 
 
 def _work(last: _Round, density: Density) -> float:

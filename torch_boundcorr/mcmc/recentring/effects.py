@@ -89,6 +89,8 @@ class Effects:
         self.pseudo = Pseudo.none(num_groups, dim, num_sources)
         #: While this is true, the site's coordinates are its values, and its prior is left out of the density.
         self.is_given = False
+        #: Whether the last fit found that moving one group changes the slopes of others.
+        self.are_coupled = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_kernel"}

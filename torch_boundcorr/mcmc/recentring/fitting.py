@@ -6,6 +6,7 @@ their recentred coordinates, which integrates them out.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 
 import numpy as np
 import torch
@@ -21,10 +22,10 @@ _NUM_POINTS = 8
 _WIDTH = 0.01
 # Groups that are coupled are moved in up to this many turns for H. C follows up to this many sources.
 _MAX_TURNS, _MAX_SOURCES = 500, 2000
-# A set of differences is averaged over as many points as keep it within this many gradients.
-_GRADIENTS_TO_AVERAGE = 200
+# The differences are averaged over as many points as keep a site's fit within this many gradients.
+_GRADIENTS_TO_AVERAGE = 1200
 # Groups count as coupled if two ways of moving them all give curvatures that differ by this share.
-_COUPLED = 0.1
+_COUPLED, _FEW_GROUPS = 0.1, 8
 # A source scales the pseudo-observations if its effect on s is this nearly a multiple of s, in squared correlation.
 _PROPORTIONAL, _MAX_SCALING_SITE = 0.9, 10
 # An entry of C is dropped if its source's sd moves u by less than this. A row with this share of entries is dense.
@@ -69,10 +70,12 @@ def fit_effects(
             points[:, places[name]] = written[:, places[name]]
         sources = ordinary + [places[name] for name in names[:position]]
         with given(effects[: position + 1]), np.errstate(all="ignore"):
-            pseudo = _Fitter(effects[position], places[names[position]], sources, density, points, sds).fit()
+            fitter = _Fitter(effects[position], places[names[position]], sources, density, points, sds)
+            pseudo = fitter.fit()
         if not all(tensor.isfinite().all() for tensor in pseudo):
             raise RecentringError(f"the density has no finite curvature in the site {names[position]!r}")
         effects[position].set_pseudo(pseudo)
+        effects[position].are_coupled = fitter.are_coupled
 
 
 class _Fitter:
@@ -86,11 +89,22 @@ class _Fitter:
         #: The position in the vector of each source.
         self._sources = np.concatenate([np.arange(own.start, own.stop) for own in sources])
         ends = np.cumsum([own.stop - own.start for own in sources])
-        #: The positions in θ of each site, from the smallest site to the largest.
-        self._sites = sorted(np.split(np.arange(ends[-1]), ends[:-1]), key=len)
+        sites = sorted(np.split(np.arange(ends[-1]), ends[:-1]), key=len)
+        #: The positions in θ of each site that h follows, from the smallest site to the largest.
+        self._sites = sites[: np.searchsorted(np.cumsum([len(site) for site in sites]), _MAX_SOURCES, side="right")]
         self._origin = points[:, self._sources].mean(0)
         self._rates = np.zeros(len(self._sources))
         self._slopes = np.array([self._slope_at(point) for point in points])
+        everyone = np.arange(effects.num_groups)
+        first, second = (self._column(everyone, 0, num_points=1) for _ in range(2))
+        # With few groups, the two ways may be the same.
+        self.are_coupled = len(everyone) <= _FEW_GROUPS or np.linalg.norm(first - second) > _COUPLED * np.linalg.norm(
+            first
+        )
+        self._num_turns = min(effects.num_groups, _MAX_TURNS // effects.dim) if self.are_coupled else 1
+        # All the differences use the same points, so that two which cancel in the model also cancel in the fit.
+        num_differences = self._num_turns * effects.dim + sum(map(len, self._sites))
+        self._num_points = min(max(_GRADIENTS_TO_AVERAGE // num_differences, 1), _NUM_POINTS)
 
     def fit(self) -> Pseudo:
         self._rates = self._fit_rates()
@@ -134,14 +148,11 @@ class _Fitter:
         """Return each group's H₀, with its negative eigenvalues raised to 0."""
         num_groups, dim = self._shape
         everyone = np.arange(num_groups)
-        first, second = (self._column(everyone, 0, num_points=1) for _ in range(2))
-        are_coupled = np.linalg.norm(first - second) > _COUPLED * np.linalg.norm(first) or num_groups <= _NUM_POINTS
-        num_turns = min(num_groups, _MAX_TURNS // dim) if are_coupled else 1
         curvatures = np.empty((num_groups, dim, dim))
-        for turn in range(num_turns):
+        for turn in range(self._num_turns):
             for effect in range(dim):
-                groups = everyone[turn::num_turns]
-                curvatures[groups, effect] = self._column(groups, effect, _num_points(num_turns * dim))
+                groups = everyone[turn :: self._num_turns]
+                curvatures[groups, effect] = self._column(groups, effect, self._num_points)
         units = self._sds[self._place].reshape(self._shape).mean(0)
         scaled = np.nan_to_num(curvatures, nan=0, posinf=0, neginf=0) * np.outer(units, units)
         eigenvalues, axes = np.linalg.eigh((scaled + scaled.transpose(0, 2, 1)) / 2)
@@ -157,23 +168,17 @@ class _Fitter:
     def _fit_couplings(self) -> tuple[Array, ...]:
         """Return C as `Pseudo` holds it. The smallest sites come first, for as long as there is room."""
         size, sds = self._slopes.shape[1], self._sds[self._place]
-        room, num_followed = max_couplings(size), 0
+        room = max_couplings(size)
         dense: dict[int, Array] = {}
         sparse = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
-        for site in self._sites:
-            num_followed += len(site)
-            for source in site if num_followed <= _MAX_SOURCES else ():
-                row = self._derivatives(source, _num_points(len(site))).mean(0)
-                places = np.flatnonzero(abs(row) * sds * self._sds[self._sources[source]] > _NEGLIGIBLE)
-                if len(places) > _DENSE * size and size <= room:
-                    dense[source] = np.nan_to_num(row)
-                    room -= size
-                elif len(places) <= room:
-                    sparse.append((np.full(len(places), source), places, row[places]))
-                    room -= len(places)
+        for source in chain.from_iterable(self._sites):
+            row = self._derivatives(source, self._num_points).mean(0)
+            places = np.flatnonzero(abs(row) * sds * self._sds[self._sources[source]] > _NEGLIGIBLE)
+            if len(places) > _DENSE * size and size <= room:
+                dense[source] = np.nan_to_num(row)
+                room -= size
+            elif len(places) <= room:
+                sparse.append((np.full(len(places), source), places, row[places]))
+                room -= len(places)
         rows = np.reshape(list(dense.values()), (len(dense), size))
         return np.array(list(dense), np.int64), rows, *map(np.concatenate, zip(*sparse, strict=True))
-
-
-def _num_points(num_differences: int) -> int:
-    return min(max(_GRADIENTS_TO_AVERAGE // num_differences, 1), _NUM_POINTS)
