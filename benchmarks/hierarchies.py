@@ -4,12 +4,17 @@ The speed is the least effective draws of any entry of any site, for each CPU se
 """
 
 import argparse
+import math
+import os
 import resource
+import signal
 import statistics
 import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -32,7 +37,7 @@ from .timing import sampling_seconds, seconds_per_call, set_up
 FAMILIES = ["normal", "binary", "counts", "dose"]
 
 
-def in_stan(model: Mixed, is_centred: bool, seed: int) -> float:
+def in_stan(model: Mixed, is_centred: bool) -> float:
     terms = [(term.group.numpy() + 1, term.columns.T.numpy()) for term in model.terms]
     groups, columns = zip(*terms, (np.zeros(len(model.y), int), np.zeros((0, 0))), strict=True)
     data = {
@@ -51,10 +56,31 @@ def in_stan(model: Mixed, is_centred: bool, seed: int) -> float:
         "y": model.y.numpy(),
     }
     start = {f"x{k + 1}": stan.start_at(np.eye(len(own)), LOWER) for k, own in enumerate(columns) if len(own) > 1}
-    return stan.run(stan.build("mixed"), data, start, 1000, 2, seed, kept=r"[^_]$").speed
+    return stan.run(stan.build("mixed"), data, start, 1000, chains=1, seed=1, kept=r"[^_]$").speed
 
 
-def speeds(names: list[str], seeds: int, rival_seeds: int, with_stan: bool) -> None:
+def by_hand_in_pyro(model: Mixed, is_centred: bool) -> float:
+    return measure(partial(model, is_centred), seed=1, recentre=False).speed
+
+
+def better_form(speed_of: Callable[[bool], float]) -> float:
+    """Return the speed of the better form. The centred one is given up once it has taken three times as long."""
+
+    def give_up(*_: Any) -> None:
+        subprocess.run(["pkill", "-P", str(os.getpid())], check=False)  # this stops Stan
+        raise TimeoutError
+
+    start = time.perf_counter()
+    speeds = [speed_of(False)]
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(math.ceil(3 * (time.perf_counter() - start)))
+    with suppress(TimeoutError):
+        speeds.append(speed_of(True))
+    signal.alarm(0)
+    return max(speeds)
+
+
+def speeds(names: list[str], seeds: int, with_stan: bool) -> None:
     print("| model | median | worst seed | warned | by hand | ratio | Stan | ratio |\n" + "|---" * 8 + "|")
     gains, leads = [], []
     for name in names:
@@ -63,11 +89,7 @@ def speeds(names: list[str], seeds: int, rival_seeds: int, with_stan: bool) -> N
         runs = [measure(model, seed) for seed in range(1, seeds + 1)]
         median = statistics.median(run.speed for run in runs)
 
-        def better_form(speed_of: Any) -> float:
-            by_form = [[speed_of(form, seed) for seed in range(1, rival_seeds + 1)] for form in (True, False)]
-            return float(np.median(by_form, axis=1).max())
-
-        by_hand = better_form(lambda form, seed, model=model: measure(partial(model, form), seed, recentre=False).speed)
+        by_hand = better_form(partial(by_hand_in_pyro, model))
         stans = better_form(partial(in_stan, model)) if with_stan else np.nan
         gains.append(median / by_hand)
         leads.append(median / stans)
@@ -130,9 +152,8 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of {list(parts)}")
     parser.add_argument("--models", nargs="*", default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--rival-seeds", type=int, default=3)
     parser.add_argument("--no-stan", action="store_true")
     arguments = parser.parse_args()
     set_up()
     for part in arguments.parts:
-        parts[part](arguments.models, arguments.seeds, arguments.rival_seeds, not arguments.no_stan)
+        parts[part](arguments.models, arguments.seeds, not arguments.no_stan)

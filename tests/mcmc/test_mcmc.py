@@ -326,7 +326,7 @@ def test_its_warnings_name_the_site():
         pyro.sample("effects", dist.Normal(0.0, scale).expand([4]).to_event(1))
 
     with pytest.warns(UserWarning) as caught:
-        run(funnel, draws=500, num_chains=2, kernel={"target_accept_prob": 0.6, "max_tree_depth": 4})
+        run(funnel, draws=500, num_chains=2, kernel={"target_accept_prob": 0.6, "max_tree_depth": 4}, recentre=False)
     text = "\n".join(str(warning.message) for warning in caught)
     for words in ("transitions diverged", "the chains disagree", "too few effective draws"):
         (line,) = (line for line in text.splitlines() if words in line)

@@ -149,10 +149,10 @@ def test_a_funnel_gets_smaller_steps_and_keeps_its_map(runs):
         scale = pyro.sample("scale", dist.LogNormal(0.0, 3.0))
         pyro.sample("effects", dist.Normal(0.0, scale).expand([4]).to_event(1))
 
-    run(funnel, num_chains=2)
+    run(funnel, num_chains=2, recentre=False)
     assert runs == ["sampling", "sampling again, with smaller steps"]
     runs.clear()
-    run(funnel, num_chains=2, kernel={"target_accept_prob": 0.7})
+    run(funnel, num_chains=2, kernel={"target_accept_prob": 0.7}, recentre=False)
     assert runs == ["sampling"]
 
 

@@ -68,8 +68,9 @@ class MCMC(PyroMCMC):
 
     #: The sampler's statistics by (chain, draw), under ArviZ's names. Pyro's own MCMC and release 0.4.0 keep none.
     _statistics: dict[str, Array] | None = None
-    #: Releases before 0.6.0 stored neither this setting, nor the names of the sites that the last run recentred.
+    #: Releases before 0.6.0 stored neither these settings, nor the names of the sites that the last run recentred.
     recentre = True
+    _has_default_warmup = False
     _recentred: tuple[str, ...] = ()
 
     def __init__(
@@ -110,6 +111,7 @@ class MCMC(PyroMCMC):
         with as_given(kernel):
             super().__init__(kernel, num_samples, warmup_steps, num_chains=1, **self._arguments)
         self.num_chains, self.recentre = num_chains, recentre
+        self._has_default_warmup = warmup_steps is None
         self._has_said: set[str] = set()
 
     def run(self, *args: Any, **kwargs: Any) -> None:
@@ -201,6 +203,7 @@ class MCMC(PyroMCMC):
             is_kept[site.place] = True
         num_draws = max(self.num_samples, min(self.warmup_steps, _MIN_DRAWS_FOR_MASS))
         settings = settings_of(self.kernel, num_draws, self.warmup_steps, np.flatnonzero(is_kept))
+        settings = settings._replace(may_shorten_warmup=self._has_default_warmup)
         is_quiet, recentre = self._arguments["disable_progbar"], self.recentre and can_refit(settings)
         sampler_for = partial(Sampler, report=self._say, is_quiet=is_quiet, recentre=recentre)
         starts_for = partial(Target.starts, count=self.num_chains)

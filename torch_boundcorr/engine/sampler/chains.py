@@ -80,6 +80,8 @@ class Settings(NamedTuple):
     has_low_rank: bool = False
     #: Whether the caller has already whitened the density, which nutpie then gets as it is.
     is_whitened: bool = False
+    #: Whether ``warmup`` is only an upper limit, if the pilot can fit the density's own coordinates.
+    may_shorten_warmup: bool = False
 
 
 class Log(NamedTuple):

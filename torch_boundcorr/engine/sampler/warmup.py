@@ -30,6 +30,8 @@ _MAX_ROUNDS = 12
 _MIN_WARMUP, _MIN_REST = 200, 100
 # Coordinates that can be refitted are worth a pilot even in a shorter warm-up. Until the first fit they may be poor.
 _MIN_WARMUP_TO_REFIT, _DEPTH_BEFORE_FIT = 50, 5
+# In fitted and whitened coordinates, little but the step size is left to learn.
+_REST_AFTER_REFIT = 200
 # The Hessian is averaged over this many draws and their mirror images.
 _PAIRS, _PAIRS_AFTER_REFIT = 2, 4
 _MAX_SIZE, _MAX_AXIS_CELLS = 1000, 2**15
@@ -105,9 +107,8 @@ def _run_with_refits(
         metric = krylov_metric(density, points, _scales(last).scale, refitting.leading, refitting.followers())
         whitening = _if_it_suits(last, metric, refitting.leading)
     rest = _rest(settings, rounds, is_whitened=whitening is not None)
-    import os
-
-    rest = rest._replace(depth=int(os.environ.get("DEPTH", 10)), warmup=int(os.environ.get("WARM", rest.warmup)))
+    if settings.may_shorten_warmup:
+        rest = rest._replace(warmup=min(rest.warmup, _REST_AFTER_REFIT))
     return run(whitening or _scales(last), _ends(last), rest)
 
 
