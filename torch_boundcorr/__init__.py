@@ -27,11 +27,14 @@ if TYPE_CHECKING:
     from . import plot as plot
     from .distributions import BoundedLKJ, BoundedLKJCholesky
     from .mcmc.api import MCMC
+    from .results.predictive import Predictive
     from .svi.api import SVI
+    from .svi.recentred.guide import AutoRecentred
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
+    "AutoRecentred",
     "BoundedLKJ",
     "BoundedLKJCholesky",
     "ChainWarning",
@@ -43,6 +46,7 @@ __all__ = [
     "MCMC",
     "ModelWarning",
     "Posterior",
+    "Predictive",
     "RadialCorrCholeskyTransform",
     "SVI",
     "SequentialCorrCholeskyTransform",
@@ -66,9 +70,11 @@ __all__ = [
 
 # Importing Pyro patches torch, so it waits until one of these is asked for.
 _NEEDING_PYRO = {
+    "AutoRecentred": ".svi.recentred.guide",
     "BoundedLKJ": ".distributions",
     "BoundedLKJCholesky": ".distributions",
     "MCMC": ".mcmc.api",
+    "Predictive": ".results.predictive",
     "SVI": ".svi.api",
 }
 

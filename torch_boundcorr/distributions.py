@@ -230,6 +230,12 @@ class _RestrictedLKJ(TorchDistribution):
         constant = log_normalizer_of_tensor(normalizer_of(structure), concentration, self._validate_args)
         return log_density - narrowed(constant, concentration)
 
+    def _lacking_constant(self, concentration: float) -> float:
+        """Return what ``log_prob`` lacks of a density that integrates to 1."""
+        if self._has_own_constant:
+            return 0.0
+        return _constant(self.dim, concentration) - _constant(self._support._structure, concentration)
+
     def _from_factor(self, factor: Tensor, dtype: torch.dtype) -> Tensor:
         return factor if self._is_on_factors else to_matrix(factor, self._support, dtype)
 

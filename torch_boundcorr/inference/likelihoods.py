@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ordinal.answers import ghk
+from ..ordinal.ghk import ghk
 from .data.forms import Cells, Clusters, Summary
 
 __all__ = ["cluster_correction", "normal_likelihood", "ordinal_likelihood"]

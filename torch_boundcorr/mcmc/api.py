@@ -1,6 +1,6 @@
 """Pyro's MCMC, on a compiled density and nutpie's sampler."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
@@ -9,17 +9,22 @@ import numpy as np
 import pyro
 import torch
 from pyro.infer.mcmc.api import MCMC as PyroMCMC
+from pyro.infer.mcmc.util import print_summary
 from torch import Tensor
 
+from ..constraints import free_correlations
 from ..engine.sampler import can_refit
-from ..results.draws import supports_of
+from ..results.draws import Fitted, supports_of
 from ..support.dtypes import Array
 from ..support.internals import keeping_validation
+from ..support.messages import pair_name, warn
 from ..support.sizes import read_integer
 from ..support.threads import one_thread, pyro_turn
+from ..support.warning_classes import ChainWarning
 from ..transforms.choices import with_quick_method
 from .arguments import require_known_sites, require_starts, require_tensors_by_chain
-from .export import to_arviz
+from .evidence import log_evidence
+from .export import Additions, to_arviz
 from .health import check_chains
 from .retries import Run, sample_with_retries
 from .sampling import Sampler, warn_of_obstacles
@@ -41,6 +46,7 @@ __all__ = ["MCMC"]
 
 # The kernel's mass matrix is estimated from about this many draws. A very short run makes a few more for that purpose.
 _DRAWS_FOR_MASS, _MIN_DRAWS_FOR_MASS = 500, 50
+_MAX_ERROR_OF_EVIDENCE = 0.3
 
 
 class MCMC(PyroMCMC):
@@ -68,10 +74,11 @@ class MCMC(PyroMCMC):
 
     #: The sampler's statistics by (chain, draw), under ArviZ's names. Pyro's own MCMC and release 0.4.0 keep none.
     _statistics: dict[str, Array] | None = None
-    #: Releases before 0.6.0 stored neither these settings, nor the names of the sites that the last run recentred.
+    #: Releases before 0.6.0 stored neither these settings, nor what the last run recentred and how it fared.
     recentre = True
     _has_default_warmup = False
     _recentred: tuple[str, ...] = ()
+    _is_healthy: bool | None = None
 
     def __init__(
         self,
@@ -131,25 +138,89 @@ class MCMC(PyroMCMC):
                 self._say([f"It runs as Pyro's own MCMC, as {cause}"])
                 self._run_on_pyro(args, kwargs)
         self._args, self._kwargs = args, kwargs
-        with one_thread():
-            check_chains(self._samples, self.transforms or {}, self._diverging(), self._recentred)
+        self._is_healthy = self._check_chains()
 
-    def to_arviz(self) -> Any:
+    def log_evidence(self) -> tuple[float, float]:
+        """Return the log of the marginal likelihood, and its standard error, by bridge sampling from the draws.
+
+        The difference between two models' values is their log Bayes factor. This package's priors count as normalised,
+        whether or not they were given ``normalized=True``. A ``pyro.factor`` counts as it stands.
+
+        Raises:
+            ValueError: If a prior is improper or masked, a latent was not saved, or there are under 200 draws.
+        """
+        samples = self._draws()
+        if not can_read(self.kernel):
+            raise ValueError(f"log_evidence needs a NUTS or HMC kernel, but has {type(self.kernel).__name__}")
+        with pyro_turn(), keeping_validation(), self._isolated(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            problem = problem_of(self.kernel, self._args, self._kwargs, None)
+            value, error = log_evidence(problem, samples, self._say, self._arguments["disable_progbar"])
+        if not (self._check_chains() if self._is_healthy is None else self._is_healthy):
+            warn(
+                "the evidence and its error may be wrong, as the chains were not healthy. Mend what the run's own "
+                "warnings name, and run again",
+                ChainWarning,
+            )
+        if not error <= _MAX_ERROR_OF_EVIDENCE:
+            warn(
+                f"the log evidence has a standard error of {error:.2g}, and may be off by more than that suggests. "
+                f"Try num_samples={10 * self.num_samples}, or integrate out some of the latents",
+                ChainWarning,
+            )
+        return value, error
+
+    def to_arviz(
+        self,
+        *,
+        posterior_predictive: Mapping[str, Tensor] | None = None,
+        prior: Mapping[str, Tensor] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        log_likelihoods: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
         """Return the run as ArviZ's ``InferenceData``, or under ArviZ 1 its ``DataTree``. Needs the ``arviz`` extra.
 
         The posterior has the latent and deterministic sites, and a variable such as ``L_correlation`` for each site
         with a prior from this package. The other groups have each observation's log likelihood, the observed data and
-        the sampler's statistics. A ``pyro.factor`` is not an observation.
+        the sampler's statistics.
+
+        Args:
+            posterior_predictive: The result of `Predictive` on this run's draws.
+            prior: The result of `Predictive` on the prior. Its observed sites go to the group ``prior_predictive``.
+            coords: The labels along each named axis, as in ArviZ.
+            dims: The names of each site's axes, as in ArviZ.
+            log_likelihoods: The log likelihoods to give, in place of one for each observed site. Each name has a list
+                of the observed sites and factors to add up. A ``pyro.factor`` counts only if it is listed here.
         """
+        samples, model = self._draws(), getattr(self.kernel, "model", None)
+        return to_arviz(
+            Fitted(samples, 2, supports_of(self.transforms), model and partial(model, *self._args, **self._kwargs)),
+            {"diverging": self._diverging(), **(self._statistics or {})},
+            Additions(posterior_predictive or {}, prior or {}, coords or {}, dims or {}, log_likelihoods),
+        )
+
+    def summary(self, prob: float = 0.9) -> None:
+        """Print Pyro's table of the draws, with a row for each free correlation of this package's priors."""
+        supports, columns = supports_of(self.transforms), {}
+        for name, values in self._draws().items():
+            if name not in supports:
+                columns[name] = values
+                continue
+            correlations = free_correlations(values, supports[name]).unbind(-1)
+            for pair, own in zip(supports[name].free_pairs, correlations, strict=True):
+                columns[f"{name}[{pair_name(*pair, supports[name].names)}]"] = own
+        print_summary(columns, prob=prob)
+        print(f"Number of divergences: {self._diverging().sum()}")
+
+    def _draws(self) -> dict[str, Tensor]:
         if self._samples is None:
             raise ValueError("this MCMC object has no draws yet: call its run() first")
-        model = getattr(self.kernel, "model", None)
-        return to_arviz(
-            model and partial(model, *self._args, **self._kwargs),
-            self._samples,
-            {name: support for name, support in supports_of(self.transforms).items() if name in self._samples},
-            {"diverging": self._diverging(), **(self._statistics or {})},
-        )
+        return self._samples
+
+    def _check_chains(self) -> bool:
+        with one_thread():
+            return check_chains(self._samples, self.transforms or {}, self._diverging(), self._recentred)
 
     def _diverging(self) -> Array:
         diverging = np.zeros((self.num_chains, self.num_samples), bool)

@@ -59,15 +59,15 @@ class Entries:
 
 def check_chains(
     samples: Mapping[str, Tensor], transforms: Mapping[str, Any], diverging: Array, recentred: Sequence[str]
-) -> None:
-    """Warn of each site that mixes badly. The first two axes of its draws, and of ``diverging``, are (chain, draw)."""
+) -> bool:
+    """Warn of each site that mixes badly, and say whether the chains are healthy. Draws are by (chain, draw)."""
     sites = [
         Entries(name, draws, structured_part(transforms[name].domain) if name in transforms else None)
         for name, draws in samples.items()
     ]
     sites = [site for site in sites if len(site.places)]
     if not sites:
-        return
+        return True
     values = np.concatenate([site.values for site in sites], axis=2)
     ends = np.cumsum([len(site.places) for site in sites])
 
@@ -85,11 +85,11 @@ def check_chains(
         )
         advice = f"They stand out most in the site {site.name!r}. Raise target_accept_prob, as to 0.95, or {remedy}"
         warn_of_divergences(diverging, advice)
-    if not are_in_modes:
-        warn_of_mixing(values, label_of, "num_samples")
+    are_unmixed = are_in_modes or warn_of_mixing(values, label_of, "num_samples")
     for name, draws in samples.items():
         if name in transforms and structured_part(transforms[name].domain) is None:
             _warn_of_clipping(name, draws, transforms[name])
+    return not are_unmixed and not diverging.any()
 
 
 def _warn_of_clipping(name: str, draws: Tensor, to_coordinates: Any) -> None:

@@ -28,7 +28,7 @@ from ..support.stand_ins import standing_in
 from ..transforms.choices import with_quick_method
 from .recentring import Effects, Recentring, effects_in
 
-__all__ = ["Problem", "Site", "Target", "latent_values"]
+__all__ = ["Problem", "Site", "Target", "is_unobserved_part", "latent_values", "start_inside"]
 
 # Each chain's start is sought this often, as in Pyro.
 _MAX_STARTS = 100
@@ -95,7 +95,7 @@ class Problem:
         """Count the model's nested plates. Pyro's own count would draw from this package's priors, which is slow."""
         if self.max_plate_nesting is not None:
             return self.max_plate_nesting
-        model = InitMessenger(lambda site: _scattered(site["fn"]))(self.model)  # type: ignore[arg-type]
+        model = InitMessenger(lambda site: start_inside(site["fn"]))(self.model)  # type: ignore[arg-type]
         trace = poutine.trace(model).get_trace(*self.arguments, **self.options)
         sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
         axes = [frame.dim for site in sites for frame in site["cond_indep_stack"]]
@@ -103,13 +103,13 @@ class Problem:
 
     def _start_of(self, site: dict[str, Any]) -> Any:
         """Start a site by the kernel's strategy. This package's priors give a point near the centre, not a draw."""
-        if self.init_strategy is init_to_uniform and (value := _scattered(site["fn"])) is not None:
+        if self.init_strategy is init_to_uniform and (value := start_inside(site["fn"])) is not None:
             return value
-        with standing_in({_RestrictedLKJ.sample: _scattered}):
+        with standing_in({_RestrictedLKJ.sample: start_inside}):
             return self.init_strategy(site)
 
 
-def _scattered(law: Any, sample_shape: Any = ()) -> Tensor | None:
+def start_inside(law: Any, sample_shape: Any = ()) -> Tensor | None:
     """Return a random value well inside a law's support, or None if that support is not from this package."""
     support = structured_part(law.support)
     if support is None:
@@ -313,15 +313,20 @@ class Target:
         return "the log density is not finite"
 
 
-def _is_unused(site: Site, trace: Any) -> Array:
-    """Mark the coordinates of a site that nothing depends on, because ``obs_mask`` puts observations in their place.
+def is_unobserved_part(name: str, trace: Any) -> bool:
+    """Say whether a site is the latent part of one with ``obs_mask``.
 
     Pyro splits such a site ``y`` into ``y_observed``, which has the mask, and ``y_unobserved``, which has all entries.
     """
-    name = site.name.removesuffix("_unobserved")
-    observed = trace.nodes.get(f"{name}_observed")
-    is_split = name != site.name and name in trace.nodes and trace.nodes[name]["infer"].get("_deterministic")
-    if not is_split or observed is None or not isinstance(observed["mask"], Tensor):
+    whole = name.removesuffix("_unobserved")
+    is_split = whole != name and whole in trace.nodes and f"{whole}_observed" in trace.nodes
+    return is_split and bool(trace.nodes[whole]["infer"].get("_deterministic"))
+
+
+def _is_unused(site: Site, trace: Any) -> Array:
+    """Mark the coordinates of a site that nothing depends on, because ``obs_mask`` puts observations in their place."""
+    observed = trace.nodes.get(site.name.removesuffix("unobserved") + "observed")
+    if not is_unobserved_part(site.name, trace) or not isinstance(observed["mask"], Tensor):
         return np.zeros(site.shape.numel(), bool)
     batch = trace.nodes[site.name]["fn"].batch_shape
     num_uses = (~observed["mask"]).expand(torch.broadcast_shapes(observed["mask"].shape, batch)).sum_to_size(batch)

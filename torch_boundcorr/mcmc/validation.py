@@ -48,7 +48,7 @@ def _faults_of(problem: Problem, latents: Mapping[str, Tensor]) -> Iterator[tupl
                 if site["type"] == "sample" and _counts_in_full(site):
                     yield name, f"has an invalid parameter ({failure})"
                 return
-            if name not in latents and is_observation(site):
+            if name not in latents and is_observation(site) and site["value"].numel():
                 fault = _repeated_observations(site) or _validation_error(checked.msngr.trace.nodes[name])
                 if fault is not None:
                     yield name, fault

@@ -1,70 +1,48 @@
-"""Ordinal answers as normal scores that are cut at cutpoints."""
+"""Observe ordinal answers inside a Pyro model."""
 
 import math
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import log_ndtr
 
 from ..support.dtypes import narrowed, widened
 from ..support.internals import is_readable
-from ..support.stand_ins import replaceable
+from .ghk import box_log_probs, ghk
 
-__all__ = ["observe_ordinal", "ghk"]
+__all__ = ["ORDINAL", "ORDINAL_LATENT", "Ordinal", "observe_ordinal"]
 
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
-
-
-def _tail_quantile(log_tail: Tensor) -> Tensor:
-    """Return the x ≤ 0 with log Φ(x) = ``log_tail``. Newton's steps refine a start, and carry the derivatives."""
-    given = log_tail.detach()
-    squares = -2 * given - (-4 * math.pi * given.clamp(max=-1)).log()
-    x = torch.where(given > -600, torch.special.ndtri(given.clamp(min=-600).exp()), -squares.abs().sqrt())
-    for _ in range(2):
-        x = x - (log_ndtr(x) - log_tail) * math.sqrt(math.pi / 2) * torch.special.erfcx(-x / math.sqrt(2))
-    return x
+#: The factor of `observe_ordinal` has its `Ordinal` under this key of its ``infer``.
+ORDINAL = "torch_boundcorr.ordinal"
+#: Its latent site has this key, whose value says whether there were any answers to fit.
+ORDINAL_LATENT = "torch_boundcorr.ordinal_latent"
 
 
-def _truncate(low: Tensor, high: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Φ⁻¹(Φ(α) + Φ(v)·(Φ(β) − Φ(α))) and log(Φ(β) − Φ(α)), worked out in the nearer tail."""
-    is_turned = high + low > 0
-    sign = 1 - 2 * is_turned.to(low.dtype)
-    a, b, v = torch.where(is_turned, -high, low), torch.where(is_turned, -low, high), sign * latent
-    # Past this an end makes no difference, and its gradient would lose its digits.
-    a, b = a.maximum(b.detach().clamp(max=0) - 40), b.clamp(max=40)
-    log_a, log_b = log_ndtr(a), log_ndtr(b)
-    log_mass = log_b + (-(log_a - log_b).expm1()).clamp(min=1e-300).log()
-    under, over = log_a.logaddexp(log_ndtr(v) + log_mass), log_ndtr(-b).logaddexp(log_ndtr(-v) + log_mass)
-    is_over = over < under
-    quantile = _tail_quantile(torch.where(is_over, over, under))
-    return sign * torch.where(is_over, -quantile, quantile), log_mass
+class Ordinal(NamedTuple):
+    """The law of some rows of answers, with those answers. All is in float64, and there are cutpoints by column."""
 
+    answers: Tensor
+    loc: Tensor
+    root: Tensor
+    cutpoints: list[Tensor]
 
-@replaceable
-def ghk(low: Tensor, high: Tensor, latents: Tensor, root: Tensor, continuous: int = 0) -> tuple[Tensor, Tensor]:
-    """Return each row's log weight and its scores z = root·e, by the Geweke–Hajivassiliou–Keane (GHK) method.
+    def log_probs(self) -> Tensor:
+        """Return each row's log probability, with its scores integrated out."""
+        low, high = _ends(self.answers, self.cutpoints)
+        return box_log_probs(low - self.loc, high - self.loc, self.root)
 
-    The scores lie between ``low`` and ``high``.
+    def draw(self) -> Tensor:
+        """Draw new answers for all the cells."""
+        shape = torch.broadcast_shapes(self.answers.shape, self.loc.shape, self.root.shape[:-1])
+        noise = self.root.new_empty(shape).normal_()
+        return self.answers_for(self.loc + (self.root @ noise[..., None])[..., 0])
 
-    The cells are taken in turn, each given the earlier ones. Under standard normal latents, a row's weight averages
-    to its probability. In the first ``continuous`` columns, ``low`` is the value, or infinite if that is missing.
-    """
-    total, scores = latents.new_zeros(()), latents.new_zeros(latents.shape[-1])
-    for k in range(latents.shape[-1]):
-        mean, sd, latent = scores[..., k], root[..., k, k], latents[..., k]
-        # Infinite ends would make gradients NaN.
-        alpha, beta = ((end[..., k].clamp(-1e100, 1e100) - mean) / sd for end in (low, high))
-        if k < continuous:
-            is_seen = low[..., k].isfinite()
-            e = torch.where(is_seen, alpha, latent)
-            log_weight = torch.where(is_seen, -e.square() / 2 - sd.log(), 0.0)
-        else:
-            e, log_weight = _truncate(alpha, beta, latent)
-        total, scores = total + log_weight, scores + e[..., None] * root[..., k]
-    return total, scores
+    def answers_for(self, scores: Tensor) -> Tensor:
+        columns = zip(scores.unbind(-1), self.cutpoints, strict=True)
+        counts = [(cuts < own[..., None]).sum(-1) for own, cuts in columns]
+        return torch.stack(torch.broadcast_tensors(*counts), -1).to(scores.dtype)
 
 
 def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any, loc: Tensor | float = 0.0) -> Tensor:
@@ -72,10 +50,12 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
 
     Answer k means a score between cutpoints k − 1 and k. This adds a factor ``name``, and a site ``name + "_latent"``
     with a standard normal for each answer. Both stand in a plate of the rows, which is opened unless you have.
+    Under `Predictive`, ``name`` holds new answers, and `MCMC.to_arviz` gives each row's log probability.
 
     Args:
         name: The name of the factor.
-        answers: Categories counted from 0, of shape (rows, dim), with NaN where one is missing.
+        answers: Categories counted from 0, of shape (rows, dim), with NaN where one is missing. With None,
+            the answers are drawn, for the rows that ``loc`` or an open plate has.
         scale_tril: The Cholesky factor of the scores' covariance, as for ``MultivariateNormal``.
         cutpoints: A number for binary answers, a vector that all columns share, a tensor of shape (..., dim, count),
             or a list with a vector for each column.
@@ -96,14 +76,14 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
     import pyro
     from pyro.poutine.runtime import get_plates
 
-    if not isinstance(answers, Tensor):
-        is_frame = hasattr(answers, "isna")
-        answers = torch.tensor(answers.to_numpy(float, na_value=np.nan) if is_frame else np.array(answers, dtype=float))
-    root, dim = widened(scale_tril), scale_tril.shape[-1]
+    root, dim, is_observed = widened(scale_tril), scale_tril.shape[-1], answers is not None
+    loc = torch.as_tensor(loc, dtype=root.dtype, device=root.device)
+    answers = _read_answers(answers) if is_observed else _missing_answers(loc, root, get_plates())
     if not torch.jit.is_tracing() and answers.shape[-1:] != (dim,):
         raise ValueError(f"answers must have shape (rows, {dim}), as scale_tril has, but has {tuple(answers.shape)}")
-    low, high = _ends(answers.to(root), cutpoints)
-    loc, taken = torch.as_tensor(loc, dtype=root.dtype, device=root.device), {plate.dim for plate in get_plates()}
+    law = Ordinal(answers.to(root), loc, root, _by_column(cutpoints, root))
+    low, high = _ends(law.answers, law.cutpoints)
+    taken = {plate.dim for plate in get_plates()}
     with ExitStack() as plates:
         for axis in range(-1, -answers.dim(), -1):
             if axis not in taken:
@@ -111,15 +91,34 @@ def observe_ordinal(name: str, answers: Any, scale_tril: Tensor, cutpoints: Any,
                     pyro.plate(f"{name}_rows{'' if axis == -1 else axis}", answers.shape[axis - 1], dim=axis)
                 )
         normal = pyro.distributions.Normal(scale_tril.new_zeros(answers.shape), 1.0).to_event(1)
-        log_weight, scores = ghk(low - loc, high - loc, widened(pyro.sample(f"{name}_latent", normal)), root)
-        pyro.factor(name, narrowed(log_weight, scale_tril))
+        marks: Any = {ORDINAL_LATENT: is_observed}
+        latents = pyro.sample(f"{name}_latent", normal, infer=marks)
+        log_weight, scores = ghk(low - loc, high - loc, widened(latents), root)
+        if is_observed:  # this is pyro.factor, with a note of what the factor stands for
+            factor = pyro.distributions.Unit(narrowed(log_weight, scale_tril))
+            marks = {"is_auxiliary": True, ORDINAL: law}
+            pyro.sample(name, factor, obs=factor.sample(), infer=marks)
+        else:
+            pyro.deterministic(name, narrowed(law.answers_for(scores + loc), scale_tril), event_dim=1)
     return narrowed(scores + loc, scale_tril)
 
 
-def _ends(answers: Tensor, cutpoints: Any) -> tuple[Tensor, Tensor]:
-    """Return the cutpoints below and above each answer."""
-    dim = answers.shape[-1]
-    options: Any = {"dtype": answers.dtype, "device": answers.device}
+def _read_answers(answers: Any) -> Tensor:
+    if isinstance(answers, Tensor):
+        return answers
+    is_frame = hasattr(answers, "isna")
+    return torch.tensor(answers.to_numpy(float, na_value=np.nan) if is_frame else np.array(answers, dtype=float))
+
+
+def _missing_answers(loc: Tensor, root: Tensor, plates: Any) -> Tensor:
+    """Return a NaN for each cell that the means, the factors and the open plates call for."""
+    plate_shapes = [(plate.size, *[1] * -plate.dim) for plate in plates if plate.vectorized]
+    return root.new_full(torch.broadcast_shapes(loc.shape, root.shape[:-1], *plate_shapes), math.nan)
+
+
+def _by_column(cutpoints: Any, root: Tensor) -> list[Tensor]:
+    dim = root.shape[-1]
+    options: Any = {"dtype": root.dtype, "device": root.device}
     if isinstance(cutpoints, (list, tuple)) and not all(isinstance(cut, (int, float)) for cut in cutpoints):
         columns = [torch.atleast_1d(torch.as_tensor(column, **options)) for column in cutpoints]
     else:
@@ -127,6 +126,12 @@ def _ends(answers: Tensor, cutpoints: Any) -> tuple[Tensor, Tensor]:
         columns = list(shared.unbind(-2)) * (dim if shared.shape[-2] == 1 else 1)
     if len(columns) != dim:
         raise ValueError(f"cutpoints must have a vector for each of the {dim} columns, but has {len(columns)}")
+    return columns
+
+
+def _ends(answers: Tensor, columns: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return the cutpoints below and above each answer, given those of each column."""
+    options: Any = {"dtype": answers.dtype, "device": answers.device}
     lows, highs = [], []
     for j, (codes, cuts) in enumerate(zip(answers.unbind(-1), columns, strict=True)):
         if is_readable(cuts):

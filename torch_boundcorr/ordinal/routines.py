@@ -1,4 +1,4 @@
-"""The routines by which a compiled model runs `answers.ghk`. All rows share one factor."""
+"""The routines by which a compiled model runs `ghk.ghk`. All rows share one factor."""
 
 from functools import lru_cache
 from typing import Any

@@ -118,10 +118,10 @@ def _site_of(fitted: Fitted, constraint: Any, site: str | None) -> tuple[Tensor,
 
 
 def _deterministic_sites(model: Callable[[], Any], samples: Mapping[str, Tensor], num_axes: int) -> dict[str, Tensor]:
-    from .sites import run_at_draws  # it imports Pyro
+    from .sites import Sites  # it imports Pyro
 
     if not samples:
         return {}
     shape = next(iter(samples.values())).shape[:num_axes]
-    found = run_at_draws(model, {name: values.flatten(0, num_axes - 1) for name, values in samples.items()})
-    return {name: values.unflatten(0, shape) for name, values in found.deterministic.items()}
+    sites = Sites(model, {name: values.flatten(0, num_axes - 1) for name, values in samples.items()})
+    return {name: values.unflatten(0, shape) for name, values in sites.at_each_draw().items()}

@@ -17,6 +17,7 @@ from ..support.sizes import read_integer
 from .checking import compare_with_nuts
 from .draws import GuideDraws
 from .private import all_rows
+from .rows import describe_minibatch
 from .stepper import Stepper
 from .training import train
 
@@ -83,9 +84,10 @@ class SVI(pyro.infer.SVI):
         require("pandas", extra="plot")
         model, guide = (_on_all_rows(function, args, kwargs) for function in (self.model, self.guide))
         with isolated():
-            _require_all_rows(model, guide)
+            if minibatch := describe_minibatch(_trace_of(model, guide)):
+                raise ValueError(f"check needs all the rows, but {minibatch}. Pass all the rows as the arguments")
             draws = GuideDraws(guide)(_NUM_DRAWS, seed=int(torch.randint(2**62, (), device="cpu")))
-            return compare_with_nuts(model, draws)
+            return compare_with_nuts(model, draws, self.guide)
 
     def _fitted(self) -> Fitted:
         """Draw from the guide, for `summary` and the plots. The draws are the same until the guide changes."""
@@ -112,23 +114,3 @@ def _trace_of(model: Callable[[], Any], guide: Callable[[], Any]) -> Any:
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
         guide_trace = poutine.trace(guide).get_trace()
         return poutine.trace(poutine.replay(model, trace=guide_trace)).get_trace()
-
-
-def _require_all_rows(model: Callable[[], Any], guide: Callable[[], Any]) -> None:
-    for name, site in _trace_of(model, guide).nodes.items():
-        for frame in site.get("cond_indep_stack", ()):
-            is_subsampled = frame.vectorized and frame.size != frame.full_size
-            num_rows = _num_rows(site, frame) if frame.vectorized else None
-            if is_subsampled or num_rows not in (None, 1, frame.size):
-                raise ValueError(
-                    f"check needs all the rows, but the site {name!r} has {num_rows} of the {frame.full_size} in the "
-                    f"plate {frame.name!r}. Pass all the rows as the arguments"
-                )
-
-
-def _num_rows(site: Any, frame: Any) -> int | None:
-    """Return the size of a sample site's value along a plate's axis."""
-    if site["type"] != "sample" or not hasattr(site["fn"], "event_dim") or not isinstance(site["value"], Tensor):
-        return None
-    axis = frame.dim - site["fn"].event_dim
-    return int(site["value"].shape[axis]) if -axis <= site["value"].dim() else 1

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro.infer.autoguide import init_to_uniform
+from pyro.infer.autoguide import AutoMultivariateNormal, init_to_uniform
 from torch import Tensor
 
 from ..engine.sampler import Settings
@@ -23,6 +23,7 @@ from ..support.messages import listing, warn
 from ..support.threads import one_thread
 from ..support.warning_classes import ChainWarning, GuideWarning
 from ..transforms.choices import with_quick_method
+from .recentred.guide import AutoRecentred
 
 __all__ = ["compare_with_nuts"]
 
@@ -37,7 +38,7 @@ _MAX_R_HAT, _MIN_EFFECTIVE, _MAX_DIVERGING = 1.1, 30, 0.01
 
 
 class _Row(NamedTuple):
-    """One site's row of the report."""
+    """One site's row of the frame that `SVI.check` returns."""
 
     mean_error: float
     mean_at: str
@@ -48,7 +49,7 @@ class _Row(NamedTuple):
     r_hat: float
 
 
-def compare_with_nuts(model: Callable[[], Any], draws: Mapping[str, Tensor]) -> Any:
+def compare_with_nuts(model: Callable[[], Any], draws: Mapping[str, Tensor], guide: Any) -> Any:
     from ..whole_frame import WholeFrame
 
     problem = Problem(model, (), {}, None, init_to_uniform, None, None, None)
@@ -60,7 +61,7 @@ def compare_with_nuts(model: Callable[[], Any], draws: Mapping[str, Tensor]) -> 
         sampler_for = partial(Sampler, report=partial(warn_of_obstacles, set()), is_quiet=False, recentre=True)
         run = sample_with_retries(target, sampler_for, partial(_starts, draws), settings, may_shorten_steps=True)
         rows = {site.name: _compare(run, site, draws[site.name]) for site in run.target.sites if site.shape.numel()}
-    _warn(rows, run.chains.diverging)
+    _warn(rows, run.chains.diverging, _advice(guide, has_effects=bool(run.route.target.effects)))
     return WholeFrame(list(rows.values()), index=list(rows)).rename_axis("site")
 
 
@@ -109,7 +110,16 @@ def _compare(run: Run, site: Site, guide_draws: Tensor) -> _Row:
     )
 
 
-def _warn(rows: Mapping[str, _Row], diverging: Array) -> None:
+def _advice(guide: Any, has_effects: bool) -> str:
+    """Name a guide that may do better than the one in use."""
+    if has_effects and not isinstance(guide, AutoRecentred):
+        return "use bc.AutoRecentred, which suits hierarchies, or use bc.MCMC"
+    if isinstance(guide, (AutoRecentred, AutoMultivariateNormal)):
+        return "no normal guide is likely to fit this posterior. Use bc.MCMC"
+    return "use a richer guide, such as AutoMultivariateNormal, or use bc.MCMC"
+
+
+def _warn(rows: Mapping[str, _Row], diverging: Array, advice: str) -> None:
     unmixed = [name for name, row in rows.items() if not (row.r_hat <= _MAX_R_HAT and row.n_eff >= _MIN_EFFECTIVE)]
     faults = [f"they have not mixed in {listing(map(repr, unmixed), ', ')}"] if unmixed else []
     if diverging.mean() > _MAX_DIVERGING:
@@ -127,7 +137,6 @@ def _warn(rows: Mapping[str, _Row], diverging: Array) -> None:
     ]
     if differing:
         warn(
-            f"the guide differs from the posterior in {listing(differing, ', ')}. If training has settled, use a "
-            "richer guide, such as AutoMultivariateNormal, or use bc.MCMC",
+            f"the guide differs from the posterior in {listing(differing, ', ')}. If training has settled, {advice}",
             GuideWarning,
         )

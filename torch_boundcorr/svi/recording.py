@@ -3,15 +3,12 @@
 The recorded run is a real step, so a model's Python never runs more often than it would under Pyro.
 """
 
-import pickle
-import random
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from pyro import infer, poutine
 from torch import Tensor
@@ -101,11 +98,8 @@ def by_recording(svi: Any, call: Call, parameters: list[Tensor]) -> tuple[Gradie
     """
     inputs = {path: tensor.clone(memory_format=torch.contiguous_format) for path, tensor in call.inputs.items()}
     recorder = StepRecorder(parameters, list(inputs.values()))
-    generators = _other_generators()
     with recorder.recording(), _LossKeeper():
         found = by_pyro(svi, *with_inputs(call, inputs))
-    if _other_generators() != generators:
-        return found, UntraceableError("it draws random numbers from NumPy or Python. Draw them with torch")
     if not isinstance(found.loss, Tensor) or found.loss.numel() != 1:
         return found, UntraceableError("its loss is not one number that depends on a parameter")
     trained = [parameter for parameter in parameters if parameter.grad is not None]
@@ -121,10 +115,6 @@ def in_memory_order(values: Any, like: Tensor) -> Tensor:
     """Permute the axes so that row-major order is the order in which ``like`` lies in memory."""
     strides = like.stride()
     return values.permute(sorted(range(like.dim()), key=lambda axis: -strides[axis]))
-
-
-def _other_generators() -> bytes:
-    return pickle.dumps([random.getstate(), np.random.get_state()])
 
 
 class StepRecorder(ProgramRecorder):

@@ -26,10 +26,8 @@ def bound_density(function: Any, constants: Any, owner: Any) -> NativeDensity:
 
 @helper
 def _stretch(axes: Array, gains: Array, vector: Array, out: Array) -> None:
-    """Set out = vector + axesᵀ·(gains·(axes·vector))."""
+    """Add axesᵀ·(gains·(axes·vector)) to ``out``."""
     size = len(out)
-    for i in range(size):
-        out[i] = vector[i]
     for k in range(0, len(gains), 4):  # four axes at a time share their loads and stores
         a, b, c, d = axes[k], axes[k + 1], axes[k + 2], axes[k + 3]
         on_a = on_b = on_c = on_d = 0.0
@@ -42,26 +40,32 @@ def _stretch(axes: Array, gains: Array, vector: Array, out: Array) -> None:
 
 
 @helper
-def _along_axes(metric: AxisMetric, vector: Array, out: Array) -> None:
+def _along_axes(metric: AxisMetric, vector: Array) -> None:
+    """Stretch a vector in place. Only the coordinates that the axes span are copied."""
     places = metric.places
-    if not len(places):
-        _stretch(metric.axes, metric.gains, vector, out)
+    if not len(metric.gains):
         return
-    parts = np.empty((2, len(places)))
+    spanned = np.empty(metric.axes.shape[1])
+    if not len(places):
+        for i in range(len(spanned)):
+            spanned[i] = vector[i]
+        _stretch(metric.axes, metric.gains, spanned, vector)
+        return
     for k in range(len(places)):
-        parts[0, k] = vector[places[k]]
-    _stretch(metric.axes, metric.gains, parts[0], parts[1])
-    for i in range(len(out)):
-        out[i] = vector[i]
+        spanned[k] = vector[places[k]]
+    stretched = spanned.copy()
+    _stretch(metric.axes, metric.gains, spanned, stretched)
     for k in range(len(places)):
-        out[places[k]] = parts[1, k]
+        vector[places[k]] = stretched[k]
 
 
 def _by_axes(constants: Any, arrays: Any, _: int) -> None:
     metric = unpack(constants)
     size = len(metric.scale)
     u, change = carray(arrays[0], size), carray(arrays[1], size)
-    _along_axes(metric, u, change)
+    for i in range(size):
+        change[i] = u[i]
+    _along_axes(metric, change)
     for i in range(size):
         change[i] *= metric.scale[i]
 
@@ -69,7 +73,7 @@ def _by_axes(constants: Any, arrays: Any, _: int) -> None:
 def _by_axes_back(constants: Any, arrays: Any, _: int) -> None:
     metric = unpack(constants)
     size = len(metric.scale)
-    grad, u_grad, scaled = carray(arrays[0], size), carray(arrays[1], size), np.empty(size)
+    grad, u_grad = carray(arrays[0], size), carray(arrays[1], size)
     for i in range(size):
-        scaled[i] = grad[i] * metric.scale[i]
-    _along_axes(metric, scaled, u_grad)
+        u_grad[i] = grad[i] * metric.scale[i]
+    _along_axes(metric, u_grad)

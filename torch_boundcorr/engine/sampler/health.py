@@ -9,13 +9,13 @@ from ...support.messages import listing, warn
 from ...support.warning_classes import ChainWarning
 from .diagnostics import MAX_R_HAT, MIN_LENGTH, diagnostics, effective_sizes, tail_sizes
 
-__all__ = ["warn_of_divergences", "warn_of_mixing", "warn_of_modes"]
+__all__ = ["APART", "gaps_between", "warn_of_divergences", "warn_of_mixing", "warn_of_modes"]
 
 _MIN_EFFECTIVE_IN_A_CHAIN = 100
 # A tail holds few of the draws, so its estimate is noisy, and is asked for half as many.
 _MIN_IN_TAILS_OF_A_CHAIN = 50
 # Chains are in different modes if each moves well by itself, and yet their draws lie this many of their own sds apart.
-_MIN_EFFECTIVE_IN_A_MODE, _APART = 30, 4.0
+_MIN_EFFECTIVE_IN_A_MODE, APART = 30, 4.0
 
 
 def warn_of_divergences(diverging: Array, advice: str) -> None:
@@ -26,15 +26,20 @@ def warn_of_divergences(diverging: Array, advice: str) -> None:
         )
 
 
+def gaps_between(chains: Array) -> Array:
+    """Return for each entry the range of the chains' means, in units of the sd within a chain."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.ptp(chains.mean(1), axis=0) / np.sqrt(chains.var(1).mean(0)))
+
+
 def warn_of_modes(chains: Array, label_of: Callable[[int], str]) -> bool:
     """Warn if chains sit in different modes, and say whether they do. The draws are by (chain, draw, entry)."""
     if len(chains) < 2 or chains.shape[1] < MIN_LENGTH:
         return False
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(np.ptp(chains.mean(1), axis=0) / np.sqrt(chains.var(1).mean(0)))
+    gaps = gaps_between(chains)
     worst = int(gaps.argmax())
     each_alone = chains[None, :, :, worst].transpose(0, 2, 1)
-    if gaps[worst] < _APART or not (effective_sizes(each_alone) >= _MIN_EFFECTIVE_IN_A_MODE).all():
+    if gaps[worst] < APART or not (effective_sizes(each_alone) >= _MIN_EFFECTIVE_IN_A_MODE).all():
         return False
     means = listing([f"{mean:.3g}" for mean in chains[..., worst].mean(1)], ", ")
     warn(
@@ -46,8 +51,8 @@ def warn_of_modes(chains: Array, label_of: Callable[[int], str]) -> bool:
     return True
 
 
-def warn_of_mixing(chains: Array, label_of: Callable[[int], str], argument: str = "draws") -> None:
-    """Warn of a high R-hat, or of too few effective draws. ``argument`` is the name of the number of draws."""
+def warn_of_mixing(chains: Array, label_of: Callable[[int], str], argument: str = "draws") -> bool:
+    """Warn of a high R-hat or of too few effective draws, and say whether it did. ``argument`` names the draws."""
     num_chains, num_draws, _ = chains.shape
     advice = f"Try {argument}={4 * max(num_draws, 250)}"
     found = diagnostics(chains)
@@ -69,3 +74,4 @@ def warn_of_mixing(chains: Array, label_of: Callable[[int], str], argument: str 
             f"are needed for its interval. {advice}",
             ChainWarning,
         )
+    return bool((found.r_hat > MAX_R_HAT).any() or (effective < needed).any())

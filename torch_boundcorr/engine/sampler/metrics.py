@@ -107,7 +107,7 @@ def krylov_metric(
     def curvature_along(rows: Array) -> Array:
         moves = np.zeros((len(rows), len(scale)))
         moves[:, places] = rows * scale[places]
-        return hessian_times(density, points, moves)[:, places] * scale[places]
+        return np.nan_to_num(hessian_times(density, points, moves)[:, places] * scale[places])
 
     basis = (places == leading[:, None]).astype(float)
     products = curvature_along(basis)

@@ -18,7 +18,7 @@ from ...support.dtypes import Array
 from .chains import Chains, Density, Settings
 from .metrics import AxisMetric, axis_metric, hessian_of, krylov_metric
 
-__all__ = ["Refitting", "can_refit", "run_with_pilot"]
+__all__ = ["Refitting", "can_refit", "run_with_pilot", "whitening_about"]
 
 #: A run takes a metric and the chains' starts, and gives draws in the density's own coordinates.
 Run = Callable[[AxisMetric, Sequence[Array], Settings], Chains]
@@ -101,15 +101,22 @@ def _run_with_refits(
 
     first = settings._replace(depth=min(settings.depth, _DEPTH_BEFORE_FIT))
     rounds = _rounds_until_arrival(run, density, starts, first, settings, refitted)
-    last, whitening = rounds[-1], None
-    if len(refitting.leading):
-        points = _mirrored(density, last, _PAIRS_AFTER_REFIT)
-        metric = krylov_metric(density, points, _scales(last).scale, refitting.leading, refitting.followers())
-        whitening = _if_it_suits(last, metric, refitting.leading)
-    rest = _rest(settings, rounds, is_whitened=whitening is not None)
+    metric = whitening_about(density, rounds[-1].points, refitting)
+    rest = _rest(settings, rounds, is_whitened=bool(len(metric.gains)))
     if settings.may_shorten_warmup:
         rest = rest._replace(warmup=min(rest.warmup, _REST_AFTER_REFIT))
-    return run(whitening or _scales(last), _ends(last), rest)
+    return run(metric, _ends(rounds[-1]), rest)
+
+
+def whitening_about(density: Density, points: Array, refitting: Refitting) -> AxisMetric:
+    """Return a metric for a density whose coordinates have been fitted, from its draws by (chain, draw)."""
+    last = _measured(density, points, AxisMetric.scaling(np.ones(points.shape[-1])), leapfrogs=math.nan)
+    plain = _scales(last)
+    if not len(refitting.leading):
+        return plain
+    mirrored = _mirrored(density, last, _PAIRS_AFTER_REFIT)
+    metric = krylov_metric(density, mirrored, plain.scale, refitting.leading, refitting.followers())
+    return _if_it_suits(last, metric, refitting.leading) or plain
 
 
 def _rounds_until_arrival(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...constraints import StructuredConstraint
 from ...distributions import _RestrictedLKJ
-from ...ordinal.answers import ghk
+from ...ordinal.ghk import ghk
 from ...support.dtypes import narrowed
 from ...support.internals import root_of, version_of
 from ...support.stand_ins import replaceable

@@ -1,8 +1,12 @@
 """Record a Pyro program with our rewrites and our kernels' stand-ins."""
 
+import pickle
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from ... import kernels
 from ...support.internals import can_record
@@ -27,12 +31,19 @@ class ProgramRecorder(Recorder):
 
     @contextmanager
     def recording(self) -> Iterator[None]:
+        generators = _other_generators()
         try:
             with super().recording(), Rewriter(self), standing_in(self.calls.stand_ins() if self.calls else {}):
                 yield
+            if _other_generators() != generators:
+                self.refusal = self.refusal or "it draws random numbers from NumPy or Python. Draw them with torch"
         finally:
             if self.calls is not None:
                 self.calls.forget_tensors()
+
+
+def _other_generators() -> bytes:
+    return pickle.dumps([random.getstate(), np.random.get_state()])
 
 
 def cause_of(error: Exception) -> str:

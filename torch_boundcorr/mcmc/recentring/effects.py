@@ -110,6 +110,20 @@ class Effects:
         if "_kernel" in vars(self):
             self._kernel.load(pseudo)
 
+    def stop_following(self, sources: slice) -> None:
+        """Take some sources out of the fit for good."""
+        pseudo = self.pseudo
+        is_dense, is_sparse = (
+            (sources.start <= own) & (own < sources.stop) for own in (pseudo.dense_sources, pseudo.sparse_sources)
+        )
+        if (
+            pseudo.dense_couplings[is_dense].any()
+            or pseudo.sparse_couplings[is_sparse].any()
+            or pseudo.rates[sources].any()
+        ):
+            pseudo.dense_couplings[is_dense] = pseudo.sparse_couplings[is_sparse] = pseudo.rates[sources] = 0
+            self.set_pseudo(pseudo)
+
     def set_given(self, is_given: bool) -> None:
         self.is_given = is_given
         if "_kernel" in vars(self):

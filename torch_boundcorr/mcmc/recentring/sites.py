@@ -34,17 +34,18 @@ class Blocks(NamedTuple):
         return self.roots.diagonal(0, -2, -1).log().sum(-1).expand(len(self.means))
 
 
-def blocks_of(law: Any) -> Blocks | None:
+def blocks_of(law: Any, dim: int | None = None) -> Blocks | None:
     """Read a normal distribution as blocks, or return None for any other.
 
-    A ``Normal`` has blocks of one, unless its last axis is a short event and there are several such events.
+    A ``Normal`` has blocks of one, unless its last axis is a short event and there are several such events. Pass
+    ``dim`` if the size of its blocks is already known.
     """
     shape, has_events = law.batch_shape + law.event_shape, bool(law.event_shape)
     while type(law) in _INDEPENDENTS:
         law = law.base_dist
     if type(law) in _MULTIVARIATE_NORMALS:
         dim, groups, roots = shape[-1], shape[:-1], law.scale_tril
-    elif type(law) in _NORMALS and has_events and len(shape) > 1 and shape[-1] <= _MAX_BLOCK:
+    elif type(law) in _NORMALS and has_events and len(shape) > 1 and shape[-1] <= _MAX_BLOCK and dim != 1:
         dim, groups, roots = shape[-1], shape[:-1], _without_repeats(law.scale, 1).diag_embed()
     elif type(law) in _NORMALS:
         dim, groups, roots = 1, shape, law.scale[..., None, None]

@@ -1,4 +1,4 @@
-"""Estimate log Z by bridge sampling (Meng and Wong, 1996).
+"""Estimate log Z by bridge sampling.
 
 The bridge joins draws from the restricted law to a normal that is fitted to earlier draws, in the entropic map's
 coordinates. The draws come from many independent Markov chains, so the spread between chains gives an honest error.
@@ -17,13 +17,14 @@ from torch import Tensor
 
 from ...constraints import BoundedCorrCholesky
 from ...structure import Structure
+from ...support.bridge import solve_bridge
 from ...support.dtypes import Array
 from ...support.internals import is_transformed, making_constants
 from ...support.progress import progress
 from ...transforms import EntropicCorrCholeskyTransform
 from ..sampling.chain import Chains
 
-__all__ = ["Estimate", "estimate", "solve_bridge"]
+__all__ = ["Estimate", "estimate"]
 
 _CHAINS = 256
 _MIN_ROUNDS = 8
@@ -80,27 +81,6 @@ class _Bridge:
         """Return for each chain, its draw's log weight and log det C, and the log weight of a draw from the normal."""
         x = self.mean + torch.from_numpy(self.rng.standard_normal((_CHAINS, len(self.mean)))) @ self.root.T
         return np.stack([*self.log_weights(*self.draw(self.thinning)), self.log_weights(x, self.transform(x))[0]])
-
-
-def _share(excess: Array) -> Array:
-    """Return σ(excess)."""
-    return np.exp(-np.logaddexp(0, -excess))
-
-
-def solve_bridge(own: Array, proposed: Array) -> tuple[float, float]:
-    """Return log Z and its error, from log(target/normal) at draws from each. The columns of ``own`` are independent.
-
-    With equal counts, the best bridge has mean σ(log Z − own) = mean σ(proposed − log Z).
-    """
-    value = float(np.median(own))
-    for _ in range(200):
-        from_law, from_normal = _share(value - own), _share(proposed - value)
-        change = math.log(max(from_normal.mean(), 1e-300) / from_law.mean())
-        value += change
-        if abs(change) < 1e-9:
-            break
-    variance = from_law.mean(0).var(ddof=1) / own.shape[1] + from_normal.var() / from_normal.size
-    return value, math.sqrt(variance) / from_law.mean()
 
 
 @lru_cache(maxsize=1024)

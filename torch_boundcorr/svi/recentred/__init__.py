@@ -1,0 +1,1 @@
+"""`AutoRecentred`, a normal guide in the coordinates that `MCMC` finds for a hierarchy."""
