@@ -122,13 +122,14 @@ def setting_up(names: list[str], *_: Any) -> None:
 
 
 def _print_size(num_groups: int) -> None:
-    """Print a gradient's µs, the CPU seconds of a run and of its sampler, and the MB that the run adds."""
+    """Print a gradient's µs, the CPU seconds of a short run and of its sampler, and the MB that the run adds."""
     set_up()
     measure(simulated(20), seed=0, draws=100)
     model, before = simulated(num_groups), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    with sampling_seconds() as sampling:
+    with warnings.catch_warnings(), sampling_seconds() as sampling:
+        warnings.simplefilter("ignore")
         start = time.process_time()
-        bc.MCMC(NUTS(model), 1000, num_chains=2).run()
+        bc.MCMC(NUTS(model), 100, 50).run()
         seconds = time.process_time() - start
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1000
     with pyro.validation_enabled(False):

@@ -75,8 +75,8 @@ def poisson(prior: Any, counts: Tensor) -> None:
     scale = pyro.sample("scale", dist.HalfNormal(1.0).expand([prior.dim]).to_event(1))
     factor = pyro.sample("L", prior)
     with pyro.plate("patients", len(counts)):
-        own = pyro.sample("own", dist.Normal(torch.zeros(prior.dim), 1.0).to_event(1))
-        pyro.sample("counts", dist.Poisson((mean + own @ (scale[:, None] * factor).T).exp()).to_event(1), obs=counts)
+        effects = pyro.sample("effects", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor))
+        pyro.sample("counts", dist.Poisson(effects.exp()).to_event(1), obs=counts)
 
 
 def seizures() -> dict[str, Tensor]:

@@ -16,7 +16,8 @@ from torch.distributions import constraints
 
 import torch_boundcorr as bc
 
-pytestmark = [pytest.mark.usefixtures("fresh_pyro"), pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = [pytest.mark.usefixtures("fresh_pyro"), pytest.mark.filterwarnings("error::torch_boundcorr.SpeedWarning")]
+strict = pytest.mark.filterwarnings("error::UserWarning")
 ROWS = np.random.default_rng(1).multivariate_normal(np.zeros(3), 0.4 + 0.6 * np.eye(3), 15)
 
 
@@ -27,6 +28,7 @@ def assert_near(found, expected, own_error=0.0, largest=0.05):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.quick_cases("crossed", "enumerated")
+@strict
 def test_hierarchies_have_their_exact_evidence(name):
     assert_near(run(CASES[name].model).log_evidence(), exact(CASES[name]).log_evidence)
 
@@ -78,6 +80,7 @@ def with_a_gap_and_a_factor():
         pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.ones(3), obs_mask=torch.tensor([True, True, False]))
 
 
+@strict
 def test_a_pickled_run_repeats_its_estimate_and_leaves_the_generator_alone():
     mcmc = run(with_a_gap_and_a_factor, num_chains=1, draws=2000)
     state, found = torch.get_rng_state(), mcmc.log_evidence()

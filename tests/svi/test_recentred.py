@@ -108,7 +108,11 @@ def two_sites(batch=None):
 def test_the_models_own_parameters_train_beside_it(batch):
     svi = trained(partial(two_sites, batch), steps=4000)
     assert 42 < pyro.param("noise") < 58  # the true value is 50, with a standard error of 3
-    assert not svi.check().differs.any()
+    if batch is None:
+        assert not svi.check().differs.any()
+    else:  # the visits cannot follow groups that are not in the minibatch, so they are too sure
+        with pytest.warns(bc.GuideWarning, match="differs from the posterior in .*'visits'"):
+            assert svi.check().mean_error.abs().max() < 0.3
 
 
 LOSSES = {

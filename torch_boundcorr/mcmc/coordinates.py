@@ -6,13 +6,15 @@ from functools import partial
 import numpy as np
 
 from ..engine.sampler import Density, Refitting
+from ..engine.sampler.metrics import AxisMetric
+from ..engine.sampler.warmup import whitening_about
 from ..support.dtypes import Array
 from .recentring import fit_effects, given
 from .target import Target
 
 __all__ = ["Coordinates"]
 
-_MAX_WHITENED = 500
+_MAX_WHITENED, _DRAWS_TO_WHITEN = 500, 100
 
 
 class Coordinates:
@@ -58,19 +60,23 @@ class Coordinates:
         return self.fit_to_written(density, written)
 
     def refitting(self, density: Density) -> Refitting:
-        return Refitting(partial(self.refit, density), self.leading(), self._coupled)
+        return Refitting(partial(self.refit, density), self.leading(), self._herds)
 
-    def leading(self, limit: int = _MAX_WHITENED) -> Array:
-        """Return the places of the smallest ordinary sites, which have no more than ``limit`` coordinates in all."""
+    def leading(self) -> Array:
+        """Return the places of the smallest ordinary sites, as many as can be whitened together."""
         names = {effects.name for effects in self._effects}
         sites = sorted((_range(place) for name, place in self._places.items() if name not in names), key=len)
-        count = np.searchsorted(np.cumsum([len(site) for site in sites]), limit, side="right")
+        count = np.searchsorted(np.cumsum([len(site) for site in sites]), _MAX_WHITENED, side="right")
         return np.sort(np.concatenate([np.zeros(0, int), *sites[:count]]))
 
-    def _coupled(self) -> Array:
-        """Return the places of the effects whose groups are coupled, as in a crossed design. They can shift as one."""
-        sites = [_range(self._places[effects.name]) for effects in self._effects if effects.are_coupled]
-        return np.concatenate([np.zeros(0, int), *sites])
+    def _herds(self) -> list[Array]:
+        """Return the places of each effect whose groups are coupled, as in a crossed design. They can shift as one."""
+        coupled = [effects for effects in self._effects if effects.are_coupled]
+        return [_range(self._places[own.name])[effect :: own.dim] for own in coupled for effect in range(own.dim)]
+
+    def whitening(self, density: Density, points: Array) -> AxisMetric:
+        """Return the metric that whitens what the fit leaves, from the last few recentred draws of each chain."""
+        return whitening_about(density, points[:, -_DRAWS_TO_WHITEN:], self.refitting(density))
 
 
 def _range(place: slice) -> Array:

@@ -158,10 +158,11 @@ def _bridge(route: Route, points: Array, is_quiet: bool) -> tuple[float, float]:
     draws = draws.reshape(-1, points.shape[-1])
     num_stretches = min(_STRETCHES, len(draws) // _MIN_STRETCH)
     draws = draws[len(draws) % num_stretches :]
-    proposal = Proposal.fitted_to(fitted, route.coordinates.leading())
+    metric = route.coordinates.whitening(route.density, fitted)
+    proposal = Proposal.fitted_to(metric.shrink(fitted), route.coordinates.leading())
     # The seed comes from the draws, so an estimate is repeatable, and those of two runs are independent.
     rng = np.random.default_rng(list(hashlib.sha256(draws[-1].tobytes()).digest()))
     with progress("weighing the evidence", 2 * len(draws), is_quiet) as tick:
-        ratios = log_ratios(route.density, proposal, draws, rng, tick)
+        ratios = log_ratios(lambda y: route.density(metric.stretch(y)), proposal, metric.shrink(draws), rng, tick)
     value, error = solve_bridge(*(np.reshape(own, (num_stretches, -1)).T for own in ratios))
-    return float(value), float(error)
+    return float(value) + metric.log_volume, float(error)

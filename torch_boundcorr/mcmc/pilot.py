@@ -11,7 +11,6 @@ from pyro.infer.autoguide import init_to_uniform
 from ..engine.sampler import Settings
 from ..engine.sampler.health import APART, gaps_between
 from ..engine.sampler.metrics import AxisMetric
-from ..engine.sampler.warmup import whitening_about
 from ..support.dtypes import Array
 from ..transforms.choices import with_quick_method
 from .retries import sample_with_retries
@@ -22,7 +21,7 @@ from .validation import warn_of_invalid_data
 
 __all__ = ["Pilot", "run_pilot"]
 
-_CHAINS, _DRAWS, _WARMUP = 2, 50, 200
+_CHAINS, _DRAWS, _WARMUP = 2, 40, 50
 
 
 class Pilot(NamedTuple):
@@ -49,6 +48,6 @@ def run_pilot(model: Callable[[], Any]) -> Pilot:
     if gaps_between(draws).max() > APART:  # a normal can cover only one mode
         draws = draws[[np.argmax([run.target.pyro_density(chain[-1])[0] for chain in draws])]]
     points = route.coordinates.fit_to_written(route.density, draws)
-    metric = whitening_about(route.density, points, route.coordinates.refitting(route.density))
+    metric = route.coordinates.whitening(route.density, points)
     origin = points.mean((0, 1))
     return Pilot(route.target, origin, metric, metric.shrink(points - origin).std((0, 1)).clip(0.1, 3.0))

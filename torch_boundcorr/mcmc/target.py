@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro import poutine
+from pyro.distributions import ImproperUniform
 from pyro.infer.autoguide import init_to_uniform
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.util import initialize_model
@@ -110,7 +111,10 @@ class Problem:
 
 
 def start_inside(law: Any, sample_shape: Any = ()) -> Tensor | None:
-    """Return a random value well inside a law's support, or None if that support is not from this package."""
+    """Return a random value well inside a law's support, or None if a draw from it is quick and possible."""
+    if isinstance(law, ImproperUniform):
+        to_support = biject_to(law.support)
+        return to_support(torch.empty(to_support.inverse_shape(law.shape(sample_shape))).uniform_(-2, 2))
     support = structured_part(law.support)
     if support is None:
         return None

@@ -115,7 +115,7 @@ def _advice(guide: Any, has_effects: bool) -> str:
     if has_effects and not isinstance(guide, AutoRecentred):
         return "use bc.AutoRecentred, which suits hierarchies, or use bc.MCMC"
     if isinstance(guide, (AutoRecentred, AutoMultivariateNormal)):
-        return "no normal guide is likely to fit this posterior. Use bc.MCMC"
+        return "use bc.MCMC"
     return "use a richer guide, such as AutoMultivariateNormal, or use bc.MCMC"
 
 

@@ -37,6 +37,12 @@ class AxisMetric(NamedTuple):
     def scaling(cls, scale: Array) -> "AxisMetric":
         return cls(scale, np.zeros((0, len(scale)), np.float32), np.zeros(0))
 
+    @property
+    def log_volume(self) -> float:
+        """The log-det of `stretch`. The axes are orthonormal only to within float32, so their overlaps count."""
+        axes = self.axes.astype(float)
+        return float(np.log(self.scale).sum() + np.linalg.slogdet(np.eye(len(axes)) + axes @ axes.T * self.gains)[1])
+
     def stretch(self, u: Array) -> Array:
         return self.scale * self._along_axes(u)
 
@@ -95,14 +101,14 @@ def hessian_times(density: Density, points: Sequence[Array], moves: Array) -> Ar
 
 
 def krylov_metric(
-    density: Density, points: Sequence[Array], scale: Array, leading: Array, followers: Array
+    density: Density, points: Sequence[Array], scale: Array, leading: Array, herds: Sequence[Array]
 ) -> AxisMetric:
-    """Whiten a few ``leading`` coordinates, and the directions in which they drag some ``followers`` along.
+    """Whiten a few ``leading`` coordinates, and the directions in which some ``herds`` of others move together.
 
-    Those directions are the first products of the Hessian, so the work does not grow with the number of followers.
+    Those directions are the first products of the Hessian, so the work does not grow with the size of the herds.
     ``scale`` has a rough sd of each coordinate.
     """
-    places, scale = np.union1d(leading, followers), scale.copy()
+    places, scale = np.sort(np.concatenate([leading, *herds])), scale.copy()
 
     def curvature_along(rows: Array) -> Array:
         moves = np.zeros((len(rows), len(scale)))
@@ -115,7 +121,10 @@ def krylov_metric(
     stretch[basis.argmax(1)] = abs((products * basis).sum(1)).clip(min=1e-4) ** -0.5
     products *= np.outer(basis @ stretch, stretch)
     scale[places] *= stretch
-    for _ in range(_KRYLOV_STEPS if len(followers) else 0):
+    for herd in herds:
+        together = np.isin(places, herd)[None] / len(herd) ** 0.5
+        basis, products = np.vstack([basis, together]), np.vstack([products, curvature_along(together)])
+    for _ in range(_KRYLOV_STEPS if herds else 0):
         _, sizes, directions = np.linalg.svd(products - products @ basis.T @ basis, full_matrices=False)
         new = directions[sizes > _DRAGS][:_MAX_DRAGGED]
         basis, products = np.vstack([basis, new]), np.vstack([products, curvature_along(new)])

@@ -48,8 +48,8 @@ class Refitting(NamedTuple):
     refit: Callable[[Array], Array]
     #: The places of the coordinates that are left to be whitened.
     leading: Array
-    #: This function gives the places of the fitted coordinates that may still move together with those.
-    followers: Callable[[], Array]
+    #: This function gives the places of each set of fitted coordinates that may still move as one.
+    herds: Callable[[], list[Array]]
 
 
 class _Round(NamedTuple):
@@ -112,11 +112,12 @@ def whitening_about(density: Density, points: Array, refitting: Refitting) -> Ax
     """Return a metric for a density whose coordinates have been fitted, from its draws by (chain, draw)."""
     last = _measured(density, points, AxisMetric.scaling(np.ones(points.shape[-1])), leapfrogs=math.nan)
     plain = _scales(last)
+    herds = refitting.herds()
     if not len(refitting.leading):
         return plain
     mirrored = _mirrored(density, last, _PAIRS_AFTER_REFIT)
-    metric = krylov_metric(density, mirrored, plain.scale, refitting.leading, refitting.followers())
-    return _if_it_suits(last, metric, refitting.leading) or plain
+    metric = krylov_metric(density, mirrored, plain.scale, refitting.leading, herds)
+    return _if_it_suits(last, metric, metric.places) or plain
 
 
 def _rounds_until_arrival(
@@ -139,7 +140,7 @@ def _rounds_until_arrival(
 
 def _rest(settings: Settings, rounds: Sequence[_Round], is_whitened: bool) -> Settings:
     """Return the settings for what is left of a run after its pilot."""
-    warmup = max(settings.warmup - _ROUND * len(rounds), _MIN_REST)
+    warmup = max(settings.warmup - _ROUND * len(rounds), min(_MIN_REST, settings.warmup))
     return settings._replace(warmup=warmup, has_low_rank=settings.has_low_rank and not is_whitened)
 
 
@@ -189,7 +190,7 @@ def _mirrored(density: Density, last: _Round, num_pairs: int) -> list[Array]:
     points = []
     for pair in range(num_pairs):
         chain = last.points[pair % len(last.points)]
-        draw = chain[-1 - pair * _ROUND_DRAWS // num_pairs]
+        draw = chain[-1 - pair * len(chain) // num_pairs]
         points += [draw, 2 * chain.mean(0) - draw]
     return [point for point in points if np.isfinite(density(point)[0])]
 

@@ -1,5 +1,6 @@
 """Choose the variables and the controls among the columns, and say what was left out or guessed."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from .request import Request, listed
 from .suspicions import count_up_to, is_identifier, likely_codes, only_rises
 
 __all__ = ["Cases", "Chooser", "Control", "Variable", "as_ordinal"]
+
+_TIME = re.compile(r"\s*(\d+ days?,? )?\d+(:\d\d){1,2}([.,]\d+)?\s*")
 
 
 class Variable(NamedTuple):
@@ -75,7 +78,7 @@ class Chooser:
         self.rising: list[str] = []
         #: The columns that were read as variables or as controls with a slope.
         self._fitted: list[Column] = []
-        #: The columns of text that were left out, with their places.
+        #: The columns of text or of times that were left out, with their places.
         self.texts: list[tuple[Column, int]] = []
 
     def _by_place(self, argument: str, given: Any) -> dict[int, Any]:
@@ -105,8 +108,9 @@ class Chooser:
                 read_dim(len(variables))
         if places is None:
             variables = self._without_twins(variables)
-        if len(variables) < 2:  # then the words are all that there is to fit
-            for column, place in self.texts:
+        if len(variables) < 2:  # then the times, or else the words, are all that there is to fit
+            times = [(column, place) for column, place in self.texts if _holds_times(column)]
+            for column, place in times or self.texts:
                 self.refusal.places.append(place)
                 self._refuse_text(column, place)
         controls = [self._control(place) for place in self.control_places if place != self.within_place]
@@ -132,7 +136,7 @@ class Chooser:
         if not is_named and (reason := _why_no_variable(column)):
             self.left_out.setdefault(reason, []).append(str(column.name))
             self.refusal.places.remove(place)
-            if column.kind is Kind.TEXT:
+            if column.kind is Kind.TEXT or _holds_times(column):
                 self.texts.append((column, place))
             return None
         if column.kind in (Kind.TEXT, Kind.DATES):
@@ -165,7 +169,9 @@ class Chooser:
         first = next(value for value, word in column.labels.items() if not is_number(word))
         row = self.records.row_name(int((column.values == first).argmax()))
         cause = f"the column {column.name!r} holds {column.labels[first]!r}, which is not a number, in {row}"
-        if column.kind is Kind.TEXT and len(words) <= 12 and self.request.ordinal is not False:
+        if _holds_times(column):
+            self.refusal.drop(f"{cause}. Write durations and times of day as numbers, such as seconds", place)
+        elif column.kind is Kind.TEXT and len(words) <= 12 and self.request.ordinal is not False:
             self.refusal.add_order(f"{cause}. If its words have an order, put them in it below", place, words)
         else:
             self.refusal.drop(cause, place)
@@ -280,6 +286,11 @@ class Chooser:
                 f"turn it round, pass ordinal={self.guesses}, from low to high",
                 DataWarning,
             )
+
+
+def _holds_times(column: Column) -> bool:
+    """Say whether a column holds durations or times of day, such as 8:15, which could be hours or minutes."""
+    return column.kind in (Kind.TEXT, Kind.DATES) and all(_TIME.fullmatch(str(own)) for own in column.occurring()[:3])
 
 
 def _quoted(name: str) -> str:

@@ -14,6 +14,7 @@ from .printed import PrintedTable, is_printed_table
 from .records import Labels, Records
 from .refusals import Refusal
 from .request import Request
+from .ties import check_ties
 
 __all__ = ["open_data", "read_cases", "read_data"]
 
@@ -83,6 +84,8 @@ def read_cases(cases: Cases, chooser: Chooser) -> Data:
     chooser.issue_warnings()
     _warn_of_lost_rows(data)
     check_controls(data, residuals, used)
+    if chooser.request.ranks:
+        check_ties(data, used.variables, chooser)
     check_assumptions(data, residuals, chooser.records.row_name)
     return data
 

@@ -43,9 +43,7 @@ class Refusal:
         given = (self._arguments or {}).get("missing")
         if isinstance(given, Mapping) or given is None:
             by_column = dict(given or {})
-            label = next(
-                (name for name in by_column if self._records.find("missing", name) == place), self._pick(place)
-            )
+            label = next((name for name in by_column if self._records.find("missing", name) == place), self.pick(place))
             self.add(cause, missing=by_column | {label: listed(by_column.get(label)) + cells})
         else:
             self.add(cause, missing=listed(given) + cells)
@@ -54,12 +52,12 @@ class Refusal:
         """Add a cause whose cure is to give these words an order."""
         given = (self._arguments or {}).get("ordinal")
         if given is True:
-            given = [self._pick(own) for own in self.places]
+            given = [self.pick(own) for own in self.places]
         by_column = dict(given) if isinstance(given, Mapping) else dict.fromkeys(listed(given or None))
         by_column = {name: own for name, own in by_column.items() if self._records.find("ordinal", name) != place}
-        self.add(cause, ordinal=by_column | {self._pick(place): words})
+        self.add(cause, ordinal=by_column | {self.pick(place): words})
 
-    def _pick(self, place: int) -> str | int:
+    def pick(self, place: int) -> str | int:
         """Return the name or the position by which an argument can pick a column."""
         labels = self._records.labels
         is_clear = self._records.has_labels and labels and labels[place] and labels.count(labels[place]) == 1
@@ -76,6 +74,6 @@ class Refusal:
         if arguments is None or len(self.places) < 2 or (self._has_dropped and not self._may_drop):
             raise ValueError(text)
         if self._has_dropped:
-            arguments["names"] = [self._pick(place) for place in self.places]
+            arguments["names"] = [self.pick(place) for place in self.places]
         written = "".join(f", {name}={value!r}" for name, value in arguments.items())
         raise ValueError(f"{text}.\nThis call works: {self._call}{written})")

@@ -24,8 +24,8 @@ _WIDTH = 0.01
 _MAX_TURNS, _MAX_SOURCES = 500, 2000
 # The differences are averaged over as many points as keep a site's fit within this many gradients.
 _GRADIENTS_TO_AVERAGE = 1200
-# Groups count as coupled if two ways of moving them all give curvatures that differ by this share.
-_COUPLED, _FEW_GROUPS = 0.1, 8
+# Groups count as coupled if the curvatures from moving them together and apart differ by this share.
+_COUPLED = 0.1
 # A source scales the pseudo-observations if its effect on s is this nearly a multiple of s, in squared correlation.
 _PROPORTIONAL, _MAX_SCALING_SITE = 0.9, 10
 # An entry of C is dropped if its source's sd moves u by less than this. A row with this share of entries is dense.
@@ -96,19 +96,18 @@ class _Fitter:
         self._rates = np.zeros(len(self._sources))
         self._slopes = np.array([self._slope_at(point) for point in points])
         everyone = np.arange(effects.num_groups)
-        first, second = (self._column(everyone, 0, num_points=1) for _ in range(2))
-        # With few groups, the two ways may be the same.
-        self.are_coupled = len(everyone) <= _FEW_GROUPS or np.linalg.norm(first - second) > _COUPLED * np.linalg.norm(
-            first
-        )
+        together = self._column(everyone, 0, np.ones(len(everyone)), num_points=1)
+        apart = self._column(everyone, 0, self._rng.permutation((-1.0) ** everyone), num_points=1)
+        self.are_coupled = bool(np.linalg.norm(together - apart) > _COUPLED * np.linalg.norm(apart))
         self._num_turns = min(effects.num_groups, _MAX_TURNS // effects.dim) if self.are_coupled else 1
         # All the differences use the same points, so that two which cancel in the model also cancel in the fit.
         num_differences = self._num_turns * effects.dim + sum(map(len, self._sites))
         self._num_points = min(max(_GRADIENTS_TO_AVERAGE // num_differences, 1), _NUM_POINTS)
 
     def fit(self) -> Pseudo:
-        self._rates = self._fit_rates()
-        self._slopes = np.array([self._slope_at(point) for point in self._points])
+        if not self.are_coupled:  # coupled groups can shift far as one, and a weight would bend that ridge
+            self._rates = self._fit_rates()
+            self._slopes = np.array([self._slope_at(point) for point in self._points])
         curvatures = self._fit_curvatures()
         values = self._points[:, self._place].mean(0).reshape(self._shape)
         pulls = self._slopes.mean(0).reshape(self._shape) + np.einsum("gij,gj->gi", curvatures, values)
@@ -152,16 +151,17 @@ class _Fitter:
         for turn in range(self._num_turns):
             for effect in range(dim):
                 groups = everyone[turn :: self._num_turns]
-                curvatures[groups, effect] = self._column(groups, effect, self._num_points)
+                signs = self._rng.choice([-1, 1], len(groups))  # couplings then tend to cancel
+                curvatures[groups, effect] = self._column(groups, effect, signs, self._num_points)
         units = self._sds[self._place].reshape(self._shape).mean(0)
         scaled = np.nan_to_num(curvatures, nan=0, posinf=0, neginf=0) * np.outer(units, units)
         eigenvalues, axes = np.linalg.eigh((scaled + scaled.transpose(0, 2, 1)) / 2)
         return (axes * eigenvalues.clip(min=0)[:, None]) @ axes.transpose(0, 2, 1) / np.outer(units, units)
 
-    def _column(self, groups: Array, effect: int, num_points: int) -> Array:
-        """Return one column of these groups' H₀. They move at once, with random signs, so couplings tend to cancel."""
+    def _column(self, groups: Array, effect: int, signs: Array, num_points: int) -> Array:
+        """Return one column of these groups' H₀, from moving them all at once in these directions."""
         positions = self._place.start + self._shape[1] * groups + effect
-        steps = _WIDTH * self._sds[positions] * self._rng.choice([-1, 1], len(groups))
+        steps = _WIDTH * self._sds[positions] * signs
         changes = self._changes(positions, steps, num_points).mean(0)
         return -changes.reshape(self._shape)[groups] / steps[:, None]
 

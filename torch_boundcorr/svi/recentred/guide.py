@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ...engine.tracing.repeating import isolated
 from ...mcmc.pilot import run_pilot
-from ...mcmc.target import start_inside
+from ...mcmc.target import Target, start_inside
 from ...support.threads import one_thread
 from ..private import all_rows
 from ..rows import describe_minibatch
@@ -79,22 +79,18 @@ class AutoRecentred(AutoGuide):
                 return Guiding(frame, frame.point_at(self.loc.double())).run(self.model, args, kwargs)
 
     def _laws(self, frame: Frame) -> list[tuple[str, Any]]:
-        """Return the laws of the whitened coordinates of the ordinary sites, and of the effects if there are any."""
-        sizes = [frame.num_ordinary, sum(frame.sizes) - frame.num_ordinary]
+        """Return the joint law of the first whitened coordinates, and the independent law of the rest, if any."""
+        sizes = [len(self.coupling), sum(frame.sizes) - len(self.coupling)]
         loc, effects_loc = self.loc.double().split(sizes)
         scale, effects_scale = self.log_scale.double().exp().split(sizes)
         # Adam moves all the entries of a row at once, so each counts for less in a longer row.
         coupling = scale[:, None] * self.coupling.double() / math.sqrt(max(self.coupling.shape[1] / _LOW_RANK, 1))
-        if frame.num_ordinary <= _MAX_FULL:
-            ordinary: Any = dist.MultivariateNormal(
-                loc, scale_tril=coupling.tril(-1) + scale.diag(), validate_args=False
-            )
+        if self.coupling.shape[0] == self.coupling.shape[1]:
+            joint: Any = dist.MultivariateNormal(loc, scale_tril=coupling.tril(-1) + scale.diag(), validate_args=False)
         else:
-            ordinary = dist.LowRankMultivariateNormal(
-                loc, coupling / _LOW_RANK**0.5, scale.square(), validate_args=False
-            )
+            joint = dist.LowRankMultivariateNormal(loc, coupling / _LOW_RANK**0.5, scale.square(), validate_args=False)
         effects = dist.Normal(effects_loc, effects_scale, validate_args=False).to_event(1)
-        return [("ordinary", ordinary), ("effects", effects)] if frame.effects else [("ordinary", ordinary)]
+        return [("joint", joint), ("effects", effects)] if sizes[1] else [("joint", joint)]
 
     def _prepared(self, args: Any, kwargs: Any) -> Frame:
         """Return the frame, once it is known to suit both the model and the parameter store."""
@@ -145,7 +141,7 @@ class AutoRecentred(AutoGuide):
             supports = {site.name: sites[site.name]["fn"].support for site in pilot.target.sites}
             tensors = tensors_of(pilot, supports, [name for name in sites if name not in supports])
             dtype = torch.promote_types(pilot.target.sites[0].dtype, torch.float32)
-            sds, count = tensors.pop("first_sds"), len(pilot.target.ordinary_places)
+            sds, count = tensors.pop("first_sds"), _num_joint(pilot.target)
             # A factor of zeros would get no gradient.
             coupling = torch.zeros(count, count) if count <= _MAX_FULL else 0.1 * torch.randn(count, _LOW_RANK)
             starts = {"loc": torch.zeros_like(sds), "log_scale": (_FIRST_WIDTH * sds).log(), "coupling": coupling}
@@ -196,6 +192,16 @@ class AutoRecentred(AutoGuide):
     def __getstate__(self) -> dict[str, Any]:
         """Keep the model, which Pyro's autoguides drop, because this guide runs it."""
         return vars(self) | {"master": None, "_is_newly_loaded": self._frame is not None}
+
+
+def _num_joint(target: Target) -> int:
+    """Count the ordinary coordinates, and the effects as far as the last whose groups are coupled, if those fit."""
+    count = end = len(target.ordinary_places)
+    for effects in target.effects:
+        end += effects.num_groups * effects.dim
+        if effects.are_coupled and end <= _MAX_FULL:
+            count = end
+    return count
 
 
 def _takes_no_arguments(model: Callable[..., Any]) -> bool:
