@@ -4,6 +4,7 @@ nav:
   - index.md
   - pyro.md
   - mcmc.md
+  - hierarchies.md
   - guides.md
   - networks.md
   - recipes.md

@@ -1,9 +1,10 @@
-"""The microseconds of a compiled gradient, and on request those of release 0.4.0.
+"""The microseconds of a compiled gradient, and on request those of release 0.5.0.
 
-The release runs in another process, from a checkout whose folder ``--release`` names. It needs a C++ compiler.
+The release runs in another process, from a checkout whose folder ``--release`` names.
 """
 
 import argparse
+import ctypes
 import importlib.util
 import json
 import statistics
@@ -18,11 +19,10 @@ import numpy as np
 import pyro
 from pyro.infer.autoguide import init_to_uniform
 
-from torch_boundcorr.engine.sampler.chains import DENSITY_IN_C
-
 from .models import WORK, large_models
 from .timing import seconds_per_call, set_up
 
+DENSITY_IN_C = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
 IN_RELEASE = """
 import json, sys
 sys.path.insert(0, sys.argv[1])
@@ -36,15 +36,15 @@ print(json.dumps(gradients.measure()))
 def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
     """Return the compiled route, which owns its density's memory, and a point.
 
-    Release 0.4.0 had the modules in another folder.
+    Release 0.5.0 had the modules in another folder.
     """
-    is_old = importlib.util.find_spec("torch_boundcorr.mcmc.bridge") is not None
-    folder = "torch_boundcorr.mcmc" if is_old else "torch_boundcorr.engine.tracing"
+    is_old = importlib.util.find_spec("torch_boundcorr.engine") is None
+    folder = "torch_boundcorr.tracing" if is_old else "torch_boundcorr.mcmc"
     targets, routes = importlib.import_module(f"{folder}.target"), importlib.import_module(f"{folder}.routes").routes
     problem = targets.Problem(model, (), {}, None, init_to_uniform, None, None, None)
     target = targets.Target(problem, lambda constraint: type(constraint)(constraint._structure, "guarded"))
     point = 0.1 * np.random.default_rng(0).standard_normal(target.size)
-    route = next(routes(target, [point], []) if is_old else routes(target, point))
+    route = next(routes(target, point))
     return route, point
 
 
@@ -70,7 +70,7 @@ def main(release: Path | None) -> None:
         return
     output = subprocess.run([sys.executable, "-c", IN_RELEASE, str(release)], stdout=subprocess.PIPE, check=True).stdout
     old, new = json.loads(output), measure()
-    print("| model | gradient, µs | 0.4.0's, µs | ratio |\n|---|---|---|---|")
+    print("| model | gradient, µs | 0.5.0's, µs | ratio |\n|---|---|---|---|")
     for name, own in new.items():
         print(f"| {name} | {own:,.1f} | {old[name]:,.0f} | {old[name] / own:.1f} |")
     print(f"\nThe geometric mean is {statistics.geometric_mean(old[name] / new[name] for name in new):.1f}.")

@@ -1,4 +1,4 @@
-"""`bc.SVI` beside Pyro and NumPyro, its accuracy on minibatches, and how often its warnings fire.
+"""`bc.SVI` beside Pyro, its accuracy on minibatches, and how often its warnings fire.
 
 ``diamonds`` is from the R package ggplot2.
 """
@@ -54,10 +54,9 @@ def seconds_and_warnings(call: Callable[[], Any]) -> tuple[float, int]:
 
 
 def speeds() -> None:
-    from . import numpyro_models
 
-    print("| model | Pyro's step, µs | `step`, ratio | `train`, ratio | `train` over NumPyro | with compiles, s |")
-    print("|---|---|---|---|---|---|")
+    print("| model | Pyro's step, µs | `step`, ratio | `train`, ratio | with compiling, s |")
+    print("|---|---|---|---|---|")
     for name in WORK:
         model = model_of(name)
         seconds_and_warnings(partial(svi_for(model).train, 100))  # this loads the kernels
@@ -68,11 +67,8 @@ def speeds() -> None:
         with_compile, _ = seconds_and_warnings(partial(svi.train, STEPS))
         step = seconds_per_call(svi.step, 2.0)
         train = seconds_and_warnings(partial(svi.train, STEPS))[0] / STEPS
-        their_whole, theirs = numpyro_models.train(name, STEPS) if name in numpyro_models.MODELS else (np.nan, np.nan)
         print(
-            f"| {name} | {1e6 * pyros:,.0f} | {pyros / step:.0f} | {pyros / train:.0f} | "
-            f"{theirs / STEPS / train:.1f} | "
-            f"{with_compile:.1f} against {their_whole:.1f} |",
+            f"| {name} | {1e6 * pyros:,.0f} | {pyros / step:.0f} | {pyros / train:.0f} | {with_compile:.1f} |",
             flush=True,
         )
 
@@ -82,7 +78,7 @@ def measures(rows: Tensor) -> None:
     scale = pyro.sample("scale", dist.LogNormal(torch.zeros(6), 1.0).to_event(1))
     factor = pyro.sample("L", bc.BoundedLKJCholesky(6, lower=0.0, method="guarded"))
     with pyro.plate("rows", len(rows), subsample_size=256) as batch:
-        pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale[:, None] * factor), obs=rows[batch])
+        pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor), obs=rows[batch])
 
 
 def diamonds() -> None:

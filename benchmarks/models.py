@@ -40,7 +40,7 @@ def growth(prior: Any, pig: Tensor, basis: Tensor, weight: Tensor) -> None:
     noise = pyro.sample("noise", dist.HalfNormal(1.0))
     factor = pyro.sample("L", prior)
     with pyro.plate("pigs", 72):
-        effects = pyro.sample("effects", dist.MultivariateNormal(mean, scale_tril=scale[:, None] * factor))
+        effects = pyro.sample("effects", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor))
     with pyro.plate("weighings", len(weight)):
         pyro.sample("weight", dist.Normal((effects[pig] * basis).sum(-1), noise), obs=weight)
 
@@ -55,7 +55,7 @@ def robust(prior: Any, x: Tensor, y: Tensor) -> None:
     scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0).expand([prior.dim]).to_event(1))
     degrees = pyro.sample("degrees", dist.Gamma(2.0, 0.1))
     with pyro.plate("people", len(y)):
-        pyro.sample("y", dist.MultivariateStudentT(degrees, mean, scale[:, None] * factor), obs=y)
+        pyro.sample("y", dist.MultivariateStudentT(degrees, mean, scale[..., None] * factor), obs=y)
 
 
 def probit(prior: Any, x: Tensor, y: Tensor) -> None:
@@ -67,7 +67,7 @@ def wide(prior: Any, x: Tensor, y: Tensor) -> None:
     mean, factor = _regression(prior, x)
     scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0).expand([prior.dim]).to_event(1))
     with pyro.plate("people", len(y)):
-        pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale[:, None] * factor), obs=y)
+        pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor), obs=y)
 
 
 def poisson(prior: Any, counts: Tensor) -> None:

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
-from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer import MCMC, NUTS
 
 from .models import WORK
 from .stan import Result
@@ -23,14 +22,14 @@ def growth(pig: Any, basis: Any, weight: Any) -> None:
     noise = numpyro.sample("noise", dist.HalfNormal(1.0))
     factor = numpyro.sample("L", dist.LKJCholesky(4, 2.0))
     with numpyro.plate("pigs", 72):
-        effects = numpyro.sample("effects", dist.MultivariateNormal(mean, scale_tril=scale[:, None] * factor))
+        effects = numpyro.sample("effects", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor))
     numpyro.sample("weight", dist.Normal((effects[pig] * basis).sum(-1), noise), obs=weight)
 
 
 def _regression(x: Any, dim: int) -> tuple[Any, Any]:
     slopes = numpyro.sample("slopes", dist.Normal(0.0, 1.0).expand([x.shape[1], dim]).to_event(2))
     scale = numpyro.sample("scale", dist.LogNormal(0.0, 1.0).expand([dim]).to_event(1))
-    return x @ slopes, scale[:, None] * numpyro.sample("L", dist.LKJCholesky(dim, 2.0))
+    return x @ slopes, scale[..., None] * numpyro.sample("L", dist.LKJCholesky(dim, 2.0))
 
 
 def robust(x: Any, y: Any) -> None:
@@ -50,7 +49,7 @@ def poisson(counts: Any) -> None:
     scale = numpyro.sample("scale", dist.HalfNormal(1.0).expand([4]).to_event(1))
     factor = numpyro.sample("L", dist.LKJCholesky(4, 2.0))
     own = numpyro.sample("own", dist.Normal(0.0, 1.0).expand(counts.shape).to_event(2))
-    numpyro.sample("counts", dist.Poisson(jax.numpy.exp(mean + own @ (scale[:, None] * factor).T)), obs=counts)
+    numpyro.sample("counts", dist.Poisson(jax.numpy.exp(mean + own @ (scale[..., None] * factor).T)), obs=counts)
 
 
 MODELS = {"growth": growth, "robust": robust, "wide": wide, "poisson": poisson}
@@ -84,21 +83,3 @@ def run(name: str, draws: int, chains: int, seed: int) -> Result:
     i, j = np.tril_indices(factors.shape[-1], -1)
     steps, divergences = (int(sum(extra[field].sum() for _, extra in runs)) for field in ("num_steps", "diverging"))
     return Result((factors @ factors.swapaxes(-1, -2))[..., i, j], seconds, steps, divergences)
-
-
-def train(name: str, num_steps: int) -> tuple[float, float]:
-    """Return the seconds of ``svi.run`` with its compile, and then of the same steps without it."""
-    model, data = MODELS[name], data_of(name)
-    start = time.perf_counter()
-    svi = SVI(model, AutoNormal(model), numpyro.optim.Adam(0.01), Trace_ELBO())
-    result = svi.run(jax.random.PRNGKey(0), num_steps, progress_bar=False, **data)
-    jax.block_until_ready(result.losses)
-    with_compile = time.perf_counter() - start
-
-    def all_steps(state: Any) -> Any:
-        return jax.lax.scan(lambda own, _: svi.update(own, **data), state, length=num_steps)
-
-    loop = jax.jit(all_steps).lower(result.state).compile()
-    start = time.perf_counter()
-    jax.block_until_ready(loop(result.state))
-    return with_compile, time.perf_counter() - start

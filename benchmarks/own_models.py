@@ -160,7 +160,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (speeds, against_pyro, starts, loops)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of {list(parts)}")
-    parser.add_argument("--models", nargs="*", default=list(WORK))
+    parser.add_argument("--models", nargs="*", default=["robust", "probit", "wide"])
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     set_up()

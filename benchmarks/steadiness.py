@@ -1,4 +1,4 @@
-"""How much the speed of `bc.MCMC` varies from seed to seed, and what its whitening gains.
+"""How much the speed of `bc.MCMC` varies from seed to seed.
 
 The speed is the least effective draws of any entry of any site, for each CPU second of warm-up and sampling.
 ``STAR`` (Stock and Watson, 2007) and ``CPS1985`` (Berndt, 1991) are from the R package AER, and ``airquality`` is from
@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 import pyro
@@ -61,8 +60,7 @@ def eight_schools() -> None:
     effects, errors = torch.tensor([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
     mean, spread = pyro.sample("mean", dist.Normal(0.0, 5.0)), pyro.sample("spread", dist.HalfCauchy(5.0))
     with pyro.plate("schools", 8):
-        own = pyro.sample("own", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(mean + spread * own, errors), obs=effects)
+        pyro.sample("y", dist.Normal(pyro.sample("own", dist.Normal(mean, spread)), errors), obs=effects)
 
 
 def weather(rows: Tensor) -> None:
@@ -70,7 +68,7 @@ def weather(rows: Tensor) -> None:
     scale = pyro.sample("scale", dist.HalfNormal(torch.full((4,), 100.0)).to_event(1))
     factor = pyro.sample("L", bc.BoundedLKJCholesky(4, lower={(3, 0): 0.0}, upper={(2, 0): 0.0}))
     with pyro.plate("days", len(rows)):
-        pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale[:, None] * factor), obs=rows)
+        pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale[..., None] * factor), obs=rows)
 
 
 def all_models() -> dict[str, Callable[[], None]]:
@@ -78,7 +76,7 @@ def all_models() -> dict[str, Callable[[], None]]:
     times = torch.linspace(0, 10, 40)
     noise = torch.randn(40, generator=torch.Generator().manual_seed(0))
     return {name: partial(work.model, work.prior(), **work.load()) for name, work in WORK.items()} | {
-        "pigs": partial(demo.growth, demo.load_pigs()),
+        "children": partial(demo.growth, demo.load_children()),
         "star": star(),
         "wages": wages(),
         "schools": eight_schools,
@@ -106,21 +104,14 @@ def measure(
 
 
 def main(names: list[str], seeds: int) -> None:
-    print(
-        "| model | median | worst, as a share of it | against no whitening | runs that warned |\n|---|---|---|---|---|"
-    )
+    print("| model | median | worst, as a share of it | runs that warned |\n|---|---|---|---|")
     for name, model in all_models().items():
         if names and name not in names:
             continue
         measure(model, seed=0, draws=200)  # this loads the kernels
-        runs, plain = [], []
-        for seed in range(1, seeds + 1):
-            runs.append(measure(model, seed))
-            with mock.patch("torch_boundcorr.engine.sampler.warmup._whitening", lambda *_: None):
-                plain.append(measure(model, seed).speed)
+        runs = [measure(model, seed) for seed in range(1, seeds + 1)]
         median, worst = statistics.median(run.speed for run in runs), min(run.speed for run in runs)
-        gain, warned = median / statistics.median(plain), sum(run.has_warned for run in runs)
-        print(f"| {name} | {median:,.0f} | {worst / median:.2f} | {gain:.2f} | {warned} |", flush=True)
+        print(f"| {name} | {median:,.0f} | {worst / median:.2f} | {sum(run.has_warned for run in runs)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,6 @@ from torch import Tensor
 from torch.distributions import Transform
 
 import torch_boundcorr as bc
-from torch_boundcorr.mcmc.sampling import Sampler
 
 MAPS = {
     "sequential": bc.SequentialCorrCholeskyTransform,
@@ -86,13 +85,16 @@ def compare(label: str, ours: Callable[[], Any], baseline: Callable[[], Any]) ->
 
 @contextmanager
 def sampling_seconds(
-    clock: Callable[[], float] = time.process_time, of: tuple[Any, str] = (Sampler, "run")
+    clock: Callable[[], float] = time.process_time, of: tuple[Any, str] | None = None
 ) -> Iterator[list[float]]:
     """List the seconds of each run of `bc.MCMC`'s sampler, with its warm-up but without compiling the model.
 
     ``of`` may name another method to time.
     """
+    from torch_boundcorr.mcmc.sampling import Sampler
+
     seconds: list[float] = []
+    of = of or (Sampler, "run")
     method = getattr(*of)
 
     def timed(*arguments: Any) -> Any:

@@ -92,6 +92,26 @@ def short_chains(monkeypatch):
         monkeypatch.setattr(bc, "MCMC", lambda kernel, *_, mcmc=bc.MCMC, **__: mcmc(kernel, 200, 250, num_chains=2))
 
 
+@pytest.fixture
+def broadcasting(monkeypatch):
+    """Each model that an example samples or trains must broadcast, or say that it does not."""
+    from broadcasts import assert_broadcasts
+
+    from torch_boundcorr.mcmc.api import MCMC
+    from torch_boundcorr.svi.api import SVI
+
+    def run(mcmc, *args, run=MCMC.run, **kwargs):
+        assert_broadcasts(mcmc.kernel.model, *args, **kwargs)
+        run(mcmc, *args, **kwargs)
+
+    def train(svi, num_steps, *args, train=SVI.train):
+        assert_broadcasts(svi.model, *args)
+        return train(svi, num_steps, *args)
+
+    monkeypatch.setattr(MCMC, "run", run)
+    monkeypatch.setattr(SVI, "train", train)
+
+
 def pytest_collection_modifyitems(config, items):
     """Outside the long tests, leave out what is marked long, and the cases that ``quick_cases`` does not name."""
     if effort(False, True):

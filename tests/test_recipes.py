@@ -1,6 +1,7 @@
 """Each recipe in the manual, against an answer that does not come from this package."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,12 +15,15 @@ from numpy.testing import assert_allclose
 from structures import correlations, effort
 from test_docs import ROOT, examples_in
 
+import torch_boundcorr as bc
+
 pytestmark = [
-    pytest.mark.usefixtures("fresh_pyro", "short_chains"),
+    pytest.mark.usefixtures("fresh_pyro", "short_chains", "broadcasting"),
     pytest.mark.filterwarnings("error:this run is slower"),
 ]
-SECTIONS = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8").split("\n## ")
-SET_UP, *RECIPES = ("\n".join(examples_in(section)) for section in SECTIONS)
+SECTIONS = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8").split("\n### ")
+RECIPES = {section.partition("\n")[0]: "\n".join(examples_in(section)) for section in SECTIONS}
+SET_UP, GUESS = RECIPES.pop("# Recipes"), "A prior centred on a guess"
 BELOW = np.tril_indices(3, -1)
 
 
@@ -29,10 +33,10 @@ def assert_near(mcmc, site, expected):
     assert (abs(draws.mean(0) - expected) < draws.std(0)).all() and draws.std(0).max() < 0.1
 
 
-def run(*numbers, until=None):
+def run(*titles, until=None):
     torch.set_default_dtype(torch.float32)
     namespace = {}
-    for example in (SET_UP, *(RECIPES[number] for number in numbers)):
+    for example in (SET_UP, *(RECIPES[title] for title in titles)):
         exec(compile(example.partition(until)[0] if until else example, "recipes.md", "exec"), namespace)
     return namespace
 
@@ -44,11 +48,12 @@ def matrices(free):
 
 
 def test_every_recipe_is_held_here():
-    assert len(RECIPES) == 16
+    tests = Path(__file__).read_text(encoding="utf-8")
+    assert len(RECIPES) == 21 and [title for title in RECIPES if f'"{title}"' not in tests] == []
 
 
 def test_bayes_factors_agree_with_importance_sampling():
-    found, rng = run(0, until=effort("log_bayes_factors =", None)), np.random.default_rng(0)
+    found, rng = run("Bayes factors", until=effort("log_bayes_factors =", None)), np.random.default_rng(0)
 
     def log_evidence(free):
         logs, is_valid = log_likelihoods(matrices(free), found["agreeable"].corr(), 40, rng)
@@ -57,16 +62,15 @@ def test_bayes_factors_agree_with_importance_sampling():
     cube = rng.uniform(-1, 1, (600_000, 3))
     expected = np.array([log_evidence(abs(cube[:100_000])), log_evidence(np.tile(0.75 * cube[:50_000, :1] + 0.25, 3))])
     expected -= log_evidence(cube)
-    # The reference has an error of about 0.025, and so has each estimate of the guide's.
-    assert_allclose(found["compared"].log_bayes_factor[:2], expected, atol=0.1)
+    # The reference has an error of about 0.025, and each estimate one of up to 0.03.
     if "log_bayes_factors" in found:
         assert_allclose(list(found["log_bayes_factors"].values()), expected, atol=0.17)
-    else:  # the quick form fits one guide more
+    else:  # the quick form makes one run more
         assert_allclose(found["log_evidence"](lower=0.0) - found["unrestricted"], expected[0], atol=0.17)
 
 
 def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
-    found = run(1)
+    found = run(GUESS)
 
     def coordinates(matrix):
         return scipy.special.logit(matrix[BELOW]) + math.sqrt(3) / 2 * scipy.linalg.logm(matrix)[BELOW]
@@ -78,7 +82,7 @@ def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
 
 def test_pooling_comes_nearer_to_the_whole_samples_correlations():
     """The groups are arbitrary slices of one population, whose correlations the other rows show."""
-    found = run(1, 2)
+    found = run(GUESS, "Partial pooling across groups")
     truth = np.corrcoef(found["scores"](["N1", "N2", "N3"])[240:].T)[BELOW]
     alone = np.array([np.corrcoef(group.T)[BELOW] for group in found["by_group"]])
     pooled = found["by_group_summary"]["mean"].to_numpy().reshape(12, 3)
@@ -86,7 +90,7 @@ def test_pooling_comes_nearer_to_the_whole_samples_correlations():
 
 
 def test_the_regression_recovers_the_simulated_correlations():
-    found = run(1, 3)
+    found = run(GUESS, "Correlations that depend on a covariate")
     # A line through five groups of 400 has an error of at most √(0.6/400) at its ends.
     assert_allclose(
         (found["dose_factors"] @ found["dose_factors"].mT).mean(1), found["true"], atol=3.5 * (0.6 / 400) ** 0.5
@@ -95,7 +99,7 @@ def test_the_regression_recovers_the_simulated_correlations():
 
 
 def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
-    found = run(4)
+    found = run("Zeros and signs in the precision matrix")
     rows = found["chain"].double().numpy()
     scatter, precision = rows.T @ rows / len(rows), np.zeros((4, 4))
     for i in range(3):
@@ -107,7 +111,7 @@ def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
 
 
 def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
-    found = run(1, 5)
+    found = run(GUESS, "A multi-task Gaussian process")
     kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
 
     def loss(free):
@@ -118,21 +122,21 @@ def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
 
 
 def test_the_probit_recovers_the_simulated_slopes_and_correlations():
-    found = run(1, 6)
+    found = run(GUESS, "A multivariate probit with known signs")
     # The posterior's sds are about 0.1 and 0.06.
     assert_allclose(found["probit_draws"]["slope"].mean(0), found["slopes"], atol=0.4)
     assert_allclose(correlations(found["probit_draws"]["L"]).mean(0), found["guess"][BELOW], atol=0.24)
 
 
 def test_the_autoregression_agrees_with_a_grid():
-    found, grid = run(7), np.linspace(0, 0.9, 400)
+    found, grid = run("AR(1) with a bounded coefficient"), np.linspace(0, 0.9, 400)
     rows, lags = found["series"].numpy(), found["lags"].numpy()
     weights = scipy.special.softmax([scipy.stats.multivariate_normal(cov=rho**lags).logpdf(rows).sum() for rho in grid])
     assert abs(found["coefficient"].mean() - weights @ grid) < math.sqrt(weights @ (grid - weights @ grid) ** 2) / 2
 
 
 def test_equal_variances_give_the_closed_form_of_compound_symmetry():
-    found = run(8)
+    found = run("Equal variances")
     covariance, fitted = (
         np.cov(found["ratings"].T),
         {name: draws.mean(0) for name, draws in found["symmetric_draws"].items()},
@@ -150,15 +154,17 @@ def as_correlations(covariance):
 
 def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
     """Each pig's own line scatters by the effects' covariance, plus the error of its least squares."""
-    found = run(9)
+    found = run("Correlated random intercepts and slopes")
     design = np.column_stack([np.ones(12), found["weeks"]])
     lines, squares, _, _ = np.linalg.lstsq(design, found["weights"].double().numpy().T, rcond=None)
     covariance = np.cov(lines) - squares.mean() / 10 * np.linalg.inv(design.T @ design)
     assert_near(found["growth_mcmc"], "L", as_correlations(covariance))
+    guided = bc.summary(found["growth_svi"], "L").iloc[0]
+    assert abs(guided["mean"] - as_correlations(covariance)[0]) < guided["sd"] < 0.1
 
 
 def test_two_levels_agree_with_the_analysis_of_variance():
-    found = run(10)
+    found = run("Correlations within and between people")
     work = found["work"].double().numpy().reshape(200, 4, 2)
     deviations = (work - work.mean(0) - work.mean(1, keepdims=True) + work.mean((0, 1))).reshape(-1, 2)
     within = deviations.T @ deviations / (199 * 3)
@@ -167,7 +173,7 @@ def test_two_levels_agree_with_the_analysis_of_variance():
 
 
 def test_student_errors_agree_with_the_em_algorithm():
-    found = run(11)
+    found = run("A regression with Student errors")
     design, rows = np.column_stack([np.ones(400), found["market"]]), found["indices"].double().numpy()
     degrees, weights = found["robust_mcmc"].get_samples()["degrees"].mean().item(), np.ones((400, 1))
     for _ in range(100):
@@ -179,7 +185,7 @@ def test_student_errors_agree_with_the_em_algorithm():
 
 
 def test_a_limit_of_detection_agrees_with_a_tobit_regression():
-    found = run(12)
+    found = run("Values below a limit of detection")
     (ozone, heat), is_below = found["readings"].double().numpy().T, found["is_below"][:, 0].numpy()
     heat = (heat - heat.mean()) / heat.std()
 
@@ -192,7 +198,7 @@ def test_a_limit_of_detection_agrees_with_a_tobit_regression():
 
 
 def test_the_factor_model_agrees_with_maximum_likelihood():
-    found = run(13)
+    found = run("A factor model with restricted factor correlations")
     rows, pattern = found["traits"].double().numpy(), np.repeat(np.eye(3), 3, axis=0)
 
     def loss(point):
@@ -206,17 +212,14 @@ def test_the_factor_model_agrees_with_maximum_likelihood():
 
 
 def test_the_kalman_filter_agrees_with_a_dense_normal_likelihood():
-    found = run(14)
+    found = run("The noise of a Kalman filter")
     values, months = found["monthly"].double().numpy().ravel(), np.arange(1, 169)
-
-    def covariance(first, second, correlation):
-        return np.outer([first, second], [first, second]) * [[1, correlation], [correlation, 1]]
 
     def loss(point):
         levels = np.kron(np.ones((168, 168)), 4 * np.eye(2)) + np.kron(
-            np.minimum.outer(months, months), covariance(*point[:3])
+            np.minimum.outer(months, months), covariance_of(*point[:3])
         )
-        factor = np.linalg.cholesky(levels + np.kron(np.eye(168), covariance(*point[3:])))
+        factor = np.linalg.cholesky(levels + np.kron(np.eye(168), covariance_of(*point[3:])))
         return (
             np.log(factor.diagonal()).sum()
             + np.square(scipy.linalg.solve_triangular(factor, values, lower=True)).sum() / 2
@@ -229,7 +232,7 @@ def test_the_kalman_filter_agrees_with_a_dense_normal_likelihood():
 
 
 def test_gpytorch_finds_the_mode_of_the_posterior_of_the_matrix():
-    found = run(1, 5, 15, until="fit(multitask")
+    found = run(GUESS, "A multi-task Gaussian process", "A multi-task Gaussian process in GPyTorch", until="optim = ")
     kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
 
     def loss(free):
@@ -240,3 +243,66 @@ def test_gpytorch_finds_the_mode_of_the_posterior_of_the_matrix():
 
     best = scipy.optimize.minimize(loss, [0.3] * 3, bounds=[(0, 0.7)] * 3)
     assert_allclose(found["task_matrix"][BELOW], best.x, atol=0.005)
+
+
+def covariance_of(first, second, correlation):
+    return np.outer([first, second], [first, second]) * [[1, correlation], [correlation, 1]]
+
+
+def test_the_copula_agrees_with_maximum_likelihood():
+    found = run("A Gaussian copula")
+    rows = found["weather"].numpy()
+
+    def loss(point):
+        margins = scipy.stats.weibull_min(point[:2], scale=point[2:4])
+        normal = scipy.stats.norm.ppf(margins.cdf(rows))
+        joint = scipy.stats.multivariate_normal(cov=covariance_of(1, 1, point[4])).logpdf(normal)
+        return -joint.sum() - (margins.logpdf(rows) - scipy.stats.norm.logpdf(normal)).sum()
+
+    best = scipy.optimize.minimize(loss, [1.3, 3, 45, 11, -0.5], method="Nelder-Mead")
+    assert_near(found["copula_mcmc"], "L", best.x[4])
+
+
+def test_the_copula_for_counts_agrees_with_maximum_likelihood():
+    found = run("A Gaussian copula for counts")
+    cells, weights = np.unique(found["counts"].numpy(), axis=0, return_counts=True)
+
+    def loss(point):
+        low, high = (scipy.stats.norm.ppf(scipy.stats.poisson.cdf(own, point[:2])) for own in (cells - 1, cells))
+        law = scipy.stats.multivariate_normal(cov=covariance_of(1, 1, point[2]), seed=0)
+        return -weights @ np.log(law.cdf(high, lower_limit=low))
+
+    best = scipy.optimize.minimize(loss, [0.4, 0.9, 0.6], method="Nelder-Mead", options={"xatol": 0.003, "fatol": 0.1})
+    assert_near(found["counts_mcmc"], "L", best.x[2])
+
+
+def test_the_pedigree_agrees_with_the_analysis_of_variance():
+    found = run("Traits on a pedigree or a phylogeny")
+    families = found["measured"].double().numpy().reshape(100, 4, 2)
+    deviations = (families - families.mean(1, keepdims=True)).reshape(-1, 2)
+    between = np.cov(families.mean(1).T) - deviations.T @ deviations / 300 / 4
+    assert_near(found["pedigree_mcmc"], "genes", as_correlations(between))
+
+
+def test_known_errors_agree_with_maximum_likelihood():
+    found = run("Known errors of measurement")
+    rows, variances = found["noisy"].double().numpy(), found["errors"].double().numpy()[..., None] ** 2 * np.eye(2)
+
+    def loss(point):
+        covariances = covariance_of(*point) + variances
+        squares = np.einsum("ni,nij,nj", rows, np.linalg.inv(covariances), rows)
+        return np.linalg.slogdet(covariances)[1].sum() + squares
+
+    assert_near(
+        found["errors_mcmc"], "L", scipy.optimize.minimize(loss, [1, 1, 0.5], bounds=[(0.1, 2)] * 2 + [(0, 0.95)]).x[2]
+    )
+
+
+def test_missing_cells_agree_with_the_closed_form_for_one_incomplete_column():
+    found = run("Missing cells")
+    first, second = found["gappy"].double().numpy().T
+    is_seen = ~np.isnan(second)
+    (slope, _), (squares,), *_ = np.polyfit(first[is_seen], second[is_seen], 1, full=True)
+    assert_near(
+        found["gaps_mcmc"], "L", slope * first.std() / math.sqrt(slope**2 * first.var() + squares / is_seen.sum())
+    )

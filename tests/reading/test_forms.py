@@ -2,11 +2,13 @@
 
 import io
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.stats
 import torch
 from answers import simulated, table
 from numpy.testing import assert_allclose
@@ -132,3 +134,36 @@ ERRORS = {
 def test_bad_data_are_refused_by_name(data, options, message, tmp_path):
     with pytest.raises(ValueError, match=re.escape(message)):
         read(data, tmp_path) if isinstance(data, str) else bc.fit(data, **options)
+
+
+def test_durations_are_refused_as_what_they_are(tmp_path):
+    rng = np.random.default_rng(0)
+    times = {name: [f"{rng.integers(5, 12)}:{rng.integers(60):02}" for _ in range(20)] for name in ("swim", "run")}
+    pd.DataFrame({"club": ["north", "south", "east", "west"] * 5} | times).to_csv(tmp_path / "times.csv", index=False)
+    with pytest.raises(ValueError, match=r"'swim' holds '\d+:\d\d'.*Write durations .* as numbers") as error:
+        bc.fit(tmp_path / "times.csv")
+    assert "'run'" in str(error.value) and "club" not in str(error.value)
+
+
+def test_a_workbook_of_several_tables_says_which_sheet_is_read(tmp_path):
+    with pd.ExcelWriter(tmp_path / "waves.xlsx") as book:
+        ROWS.to_excel(book, sheet_name="wave 2", index=False)
+        ROWS.to_excel(book, sheet_name="Data", index=False)
+        pd.DataFrame({"notes": ["none"]}).to_excel(book, sheet_name="About", index=False)
+    for _ in range(2):
+        with pytest.warns(bc.DataWarning, match=r"Only 'Data' is read, and not \['wave 2'\]"):
+            read_data(tmp_path / "waves.xlsx", Request())
+
+
+def test_ties_among_ranks_are_said_with_a_call_that_is_right():
+    scores = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.63], [0.63, 1]], 400)
+    counts = pd.DataFrame(scipy.stats.poisson.ppf(scipy.stats.norm.cdf(scores), [0.4, 0.9]), columns=["a", "b"])
+    with pytest.warns(bc.DataWarning, match="ties among the ranks pull") as caught:
+        read_data(counts, Request(ranks=True))
+    (said,) = [str(warning.message) for warning in caught if "ties" in str(warning.message)]
+    assert said.endswith("bc.fit(data, ranks=True, ordinal=['a', 'b'])")
+    draws = bc.fit(counts, ordinal=["a", "b"], ranks=True, seed=0, chains=1).correlations[..., 1, 0]
+    assert abs(draws.mean() - np.corrcoef(scores.T)[0, 1]) < 2 * draws.std() < 0.1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        read_data(pd.DataFrame(scores.round(1)), Request(ranks=True))

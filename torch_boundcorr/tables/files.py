@@ -8,6 +8,7 @@ import random
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 from itertools import chain, combinations
 from pathlib import Path
@@ -16,7 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.extras import require
-from ..support.messages import abridged
+from ..support.messages import abridged, warn
+from ..support.warning_classes import DataWarning
 from .cells import CellError, is_empty, number
 from .forms import Grid
 from .variables import Variables, key
@@ -36,6 +38,8 @@ TABLE_LIMITS = Limits(32 * 2**20, 300_000, 2_000, 3_000_000)
 DATA_LIMITS = Limits(2**30, 5_000_000, 20_000, 50_000_000)
 # No matrix has more lines than this, with its labels and notes. A longer table is judged by a sample of its rows.
 _MAX_LINES, _SAMPLE = 560, 3000
+# A sheet that is not read is looked at only this far.
+_FIRST_ROWS = 50
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 # Two numbers with spaces between them, which cannot be one with grouped thousands.
 _SPACED_NUMBERS = re.compile(r"(^|\t) *[-+]?[\d.]+( {2,}| (?!\d{3}\b))[-+]?[\d.]+(\s|$)")
@@ -45,6 +49,14 @@ _CODE_PAGES = ("cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp1254", "c
 class File(NamedTuple):
     path: str
     content: bytes
+
+
+class _Sheet(NamedTuple):
+    """The sheet of a workbook that was read, and the titles of the other visible sheets that begin with a table."""
+
+    title: str
+    cells: Any
+    other_tables: list[str]
 
 
 class _MissingFileError(FileNotFoundError, ValueError):
@@ -106,14 +118,26 @@ def padded(rows: list[Any]) -> Any:
 def read_file(argument: str, file: File, variables: Variables, limits: Limits = TABLE_LIMITS) -> Grid:
     where = f"{argument}: {file.path}"
     if file.content.startswith(b"PK\x03\x04"):
-        cells = _read_workbook(where, file.content, argument, limits)
+        cells = _cells_of(where, argument, _read_workbook(where, file.content, argument, limits))
     elif file.content.startswith(b"\xd0\xcf\x11\xe0"):
-        cells = _read_old_workbook(where, file.content, argument, limits)
+        cells = _cells_of(where, argument, _read_old_workbook(where, file.content, argument, limits))
     else:
         cells = _read_text(where, _decode(where, file.content, variables.names or ()), limits)
     if all(map(is_empty, cells.flat)):
         raise ValueError(f"{where} is empty")
     return Grid(cells, origin="file")
+
+
+def _cells_of(where: str, argument: str, sheet: _Sheet) -> Any:
+    """Return a sheet's cells. Other sheets may hold other arguments, but further cases would be left out unseen."""
+    if argument == "data" and sheet.other_tables:
+        others = abridged(sheet.other_tables)
+        warn(
+            f"{where} has tables on several sheets. Only {sheet.title!r} is read, and not {others}. "
+            "To choose or to join sheets, read them with pandas.read_excel(path, sheet_name=...)",
+            DataWarning,
+        )
+    return sheet.cells
 
 
 def _decode(where: str, content: bytes, names: tuple[str, ...]) -> str:
@@ -189,7 +213,7 @@ def _separator(text: str) -> str:
 
 
 @lru_cache(maxsize=4)  # without names, each argument is read twice
-def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) -> Any:
+def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) -> _Sheet:
     """Read the sheet of an xlsx file that is named after the argument, or else the only one that holds a table."""
     openpyxl = require("openpyxl", extra="tables")
     try:
@@ -212,11 +236,17 @@ def _read_workbook(where: str, content: bytes, argument: str, limits: Limits) ->
             raise ValueError(f"{where}: the formula in {cell.coordinate} has no value yet. Open the file and save it")
     cells = padded(read[title])
     cells.setflags(write=False)
-    return cells
+    others = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible" and sheet.title != title]
+    tables = [sheet.title for sheet in others if _has_table(sheet.iter_rows(max_row=_FIRST_ROWS, values_only=True))]
+    return _Sheet(title, cells, tables)
+
+
+def _has_table(rows: Iterable[Any]) -> bool:
+    return any(sum(not is_empty(cell) for cell in row) > 1 for row in rows)
 
 
 def _sheet_with_table(where: str, sheets: dict[str, list[Any]], argument: str) -> str:
-    tables = [title for title, rows in sheets.items() if any(sum(not is_empty(c) for c in row) > 1 for row in rows)]
+    tables = [title for title, rows in sheets.items() if _has_table(rows)]
     if len(tables) > 1:
         raise ValueError(
             f"{where} has tables on the sheets {tables}. Name one of them {argument!r}, "
@@ -225,7 +255,7 @@ def _sheet_with_table(where: str, sheets: dict[str, list[Any]], argument: str) -
     return (tables or list(sheets))[0]
 
 
-def _read_old_workbook(where: str, content: bytes, argument: str, limits: Limits) -> Any:
+def _read_old_workbook(where: str, content: bytes, argument: str, limits: Limits) -> _Sheet:
     """Read an xls file, which is not compressed, by the rule of `_read_workbook`."""
     xlrd = require("xlrd", extra="tables")
     try:
@@ -245,7 +275,10 @@ def _read_old_workbook(where: str, content: bytes, argument: str, limits: Limits
     for sheet in sheets:
         require_small_grid(where, sheet.nrows, sheet.ncols, limits)
     read = {sheet.name: [list(map(value_of, row)) for row in sheet.get_rows()] for sheet in sheets}
-    return padded(read[_sheet_with_table(where, read, argument)])
+    title = _sheet_with_table(where, read, argument)
+    others = [sheet for sheet in book.sheets() if not sheet.visibility and sheet.name != title]
+    tables = [own.name for own in others if _has_table(map(own.row_values, range(min(own.nrows, _FIRST_ROWS))))]
+    return _Sheet(title, padded(read[title]), tables)
 
 
 def _rows_of(where: str, sheet: Any, limits: Limits) -> list[Any]:
