@@ -54,7 +54,6 @@ def seconds_and_warnings(call: Callable[[], Any]) -> tuple[float, int]:
 
 
 def speeds() -> None:
-
     print("| model | Pyro's step, µs | `step`, ratio | `train`, ratio | with compiling, s |")
     print("|---|---|---|---|---|")
     for name in WORK:

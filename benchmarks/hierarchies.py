@@ -117,7 +117,8 @@ def _seconds_before_sampling(model: Mixed, recentre: bool) -> float:
 def setting_up(names: list[str], *_: Any) -> None:
     print("| model | seconds to compile and fit | as written |\n|---|---|---|")
     for name in names:
-        _, own, written = (_seconds_before_sampling(MODELS[name](), recentre) for recentre in (True, True, False))
+        _seconds_before_sampling(MODELS[name](), True)  # this loads the kernels
+        own, written = (_seconds_before_sampling(MODELS[name](), recentre) for recentre in (True, False))
         print(f"| {name} | {own:.2f} | {written:.2f} |", flush=True)
 
 

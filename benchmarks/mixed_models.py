@@ -6,6 +6,7 @@ mlmRev; ``dietox`` and ``ohio`` from geepack; ``epil`` from MASS; and ``Theoph``
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ class Term(NamedTuple):
         return int(self.group.max()) + 1
 
 
-class Mixed(NamedTuple):
+@dataclass(eq=False)
+class Mixed:
     """A mixed model. The first term's effects have latent means, and ``unit`` is the scale of the priors."""
 
     family: str
@@ -46,7 +48,8 @@ class Mixed(NamedTuple):
         if self.family == "dose":
             predicted = _concentration(own[0], dose=self.fixed[:, 0], hours=self.fixed[:, 1])
         else:
-            predicted = sum((effects * term.columns).sum(-1) for effects, term in zip(own, self.terms, strict=True))
+            parts = [(effects * term.columns).sum(-1) for effects, term in zip(own, self.terms, strict=True)]
+            predicted = sum(parts[1:], parts[0])
             if self.fixed.shape[1]:
                 slopes = pyro.sample("slopes", dist.Normal(0.0, self.unit).expand(self.fixed.shape[1:]).to_event(1))
                 predicted = predicted + self.fixed @ slopes

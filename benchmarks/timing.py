@@ -103,5 +103,6 @@ def sampling_seconds(
         seconds.append(clock() - start)
         return result
 
-    with mock.patch.object(*of, timed):
+    owner, name = of
+    with mock.patch.object(owner, name, timed):
         yield seconds

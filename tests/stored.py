@@ -226,3 +226,35 @@ def write_release_5(folder):
         "log_prob": head(rows).log_prob(rows).detach(),
     }
     torch.save(saved, folder / "results.pt")
+
+
+def stored_hierarchy(rows):
+    import pyro
+    import pyro.distributions as dist
+
+    factor = pyro.sample("L", bc.BoundedLKJCholesky(2, lower=0.0))
+    scale = pyro.sample("scale", dist.LogNormal(torch.zeros(2), 1.0).to_event(1))
+    noise = pyro.sample("noise", dist.LogNormal(0.0, 1.0))
+    with pyro.plate("groups", rows.shape[1]):
+        own = pyro.sample("own", dist.MultivariateNormal(torch.zeros(2), scale_tril=scale[..., None] * factor))
+        with pyro.plate("rows", len(rows)):
+            pyro.sample("y", dist.Normal(own, noise).to_event(1), obs=rows)
+
+
+def write_release_6(folder):
+    """Store a trained `bc.AutoRecentred`, whole and as a state dict, and a recentred run, each beside what it gave."""
+    import pyro
+
+    folder = Path(folder)
+    folder.mkdir()
+    pyro.set_rng_seed(0)
+    rows = torch.randn(12, 2) + 0.5 * torch.randn(4, 12, 2)
+    guide = bc.AutoRecentred(stored_hierarchy)
+    bc.SVI(stored_hierarchy, guide, pyro.optim.Adam({"lr": 0.005}), pyro.infer.Trace_ELBO()).train(3000, rows)
+    mcmc = bc.MCMC(pyro.infer.NUTS(stored_hierarchy), 400, num_chains=2)
+    mcmc.run(rows)
+    saved = {"rows": rows, "guide": guide, "state": guide.state_dict(), "median": guide.median(rows), "mcmc": mcmc}
+    saved["log evidence"] = tuple(mcmc.log_evidence())
+    pyro.set_rng_seed(1)
+    saved["draw"] = {name: value.detach() for name, value in guide(rows).items()}
+    torch.save(saved, folder / "results.pt")

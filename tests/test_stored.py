@@ -106,3 +106,18 @@ def test_the_results_of_release_5_give_what_they_gave():
     head = stored.stored_head()
     head.load_state_dict(saved["head state"])
     assert_close([own(rows).log_prob(rows) for own in (head, saved["head"])], [saved["log_prob"]] * 2)
+
+
+@pytest.mark.usefixtures("fresh_pyro")
+def test_the_results_of_release_6_give_what_they_gave():
+    torch.set_default_dtype(torch.float32)
+    saved = torch.load(DATA / "release_0.6.0" / "results.pt", weights_only=False)
+    fresh = bc.AutoRecentred(stored.stored_hierarchy)
+    fresh.load_state_dict(saved["state"])
+    for guide in (fresh, saved["guide"]):
+        pyro.clear_param_store()
+        assert_close(guide.median(saved["rows"]), saved["median"])
+        pyro.set_rng_seed(1)
+        assert_close(guide(saved["rows"]), saved["draw"])
+    (value, error), (stored_value, stored_error) = saved["mcmc"].log_evidence(), saved["log evidence"]
+    assert abs(value - stored_value) < 4 * max(error, stored_error) < 0.3

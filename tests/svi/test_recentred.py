@@ -163,6 +163,15 @@ def seeded_draw(guide):
     return guide()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_guide_that_has_been_called_by_itself_is_silent_and_can_be_copied():
+    guide = bc.AutoRecentred(lines)
+    guide.median()
+    expected = seeded_draw(guide)
+    for twin in (pickle.loads(pickle.dumps(guide)), copy.deepcopy(guide)):
+        assert_close(seeded_draw(twin), expected, rtol=0, atol=0)
+
+
 def test_it_is_resumed_whole_or_refused(tmp_path, monkeypatch):
     guide = trained(lines).guide
     expected, store = seeded_draw(guide), copy.deepcopy(pyro.get_param_store().get_state())

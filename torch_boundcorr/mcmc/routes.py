@@ -101,7 +101,7 @@ class Route:
 
     @property
     def broken_guards(self) -> Counter[str]:
-        """How many points Pyro has worked out, because they broke the guard at each of these lines."""
+        """For each line that branches on a latent, how many points took the unrecorded branch in Python."""
         return Counter() if self.graph is None else self.graph.broken_guards
 
     def agrees(self, checks: Sequence[Check]) -> bool:

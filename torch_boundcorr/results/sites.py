@@ -48,7 +48,8 @@ class Sites:
     def _sites_at(self, values: Mapping[str, Tensor]) -> tuple[dict[str, Any], str | None]:
         trace = poutine.trace(poutine.condition(self._model, data=dict(values))).get_trace()
         nodes: dict[str, Any] = poutine.util.prune_subsample_sites(trace).nodes
-        sites, missing = {}, None
+        sites: dict[str, Any] = {}
+        missing = None
         for name, site in nodes.items():
             if site["type"] != "sample" or name in values:
                 continue

@@ -23,7 +23,7 @@ _MOMENTS = {"exp_avg": "first_moments", "exp_avg_sq": "second_moments", "max_exp
 
 
 class _Link(NamedTuple):
-    """One parameter's optimiser, with all that its row of the table was filled in from."""
+    """One parameter's torch optimiser, with the state and the settings that the compiled update last read from it."""
 
     parameter: Tensor
     grad: Tensor
@@ -51,7 +51,7 @@ class SharedAdam:
         self._links: list[_Link] = []
 
     def read(self, optim: Any) -> bool:
-        """Bring the table up to date. Return False if the optimiser must make its own update."""
+        """Copy the optimiser's settings into the table. Return False if compiled code cannot make its update."""
         # An idle parameter that other steps have trained has a gradient of zeros, and goes on by its momentum.
         if not self.is_trusted or any(parameter.grad is not None for parameter in self._idle):
             return False
@@ -68,7 +68,7 @@ class SharedAdam:
         return True
 
     def write(self) -> None:
-        """Hand back what the loop cannot change where it lies: the counts of steps, and the decayed rates."""
+        """Copy the counts of steps and the decayed learning rates from the compiled loop back into the optimiser."""
         for link, step, rate in zip(self._links, self._steps.tolist(), self._rates.tolist(), strict=True):
             state = link.optimizer.state[link.parameter]
             if type(link.optimizer) is ClippedAdam:

@@ -125,7 +125,7 @@ class CompiledStep:
         return float(self.workspace.outputs[0])
 
     def run_many(self, call: Call, count: int) -> Array:
-        """Make steps with noise that is drawn in bulk, and return their losses. `adam` must have been read.
+        """Make steps on noise that is drawn in advance, and return their losses. Call ``adam.read`` first.
 
         If there are fewer than ``count``, the workspace holds the noise of the step that the graph could not make.
         """
@@ -140,7 +140,7 @@ class CompiledStep:
             self.adam.write()
 
     def split(self, flat: Array) -> list[Tensor]:
-        """Cut an array that is laid out as the outputs into a tensor for each trained parameter."""
+        """Cut a flat array, laid out as the graph's gradients are, into a tensor for each trained parameter."""
         tensors = [torch.empty_like(parameter) for parameter in self.recording.trained]
         parts = torch.from_numpy(flat[1:]).split([tensor.numel() for tensor in tensors])
         for tensor, part in zip(tensors, parts, strict=True):

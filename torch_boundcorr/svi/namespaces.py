@@ -43,7 +43,7 @@ class Change(NamedTuple):
 
 
 class Namespace:
-    """The entries that a holder had when it was last looked at.
+    """The entries that a dict, a list or an object's attributes had when they were last compared.
 
     Args:
         label: What a warning calls the holder.
@@ -71,7 +71,7 @@ class Namespace:
         return self.label if key is None else self._spelling.format(label=self.label, key=key)
 
     def update(self) -> list[Change]:
-        """Return what has changed since the last look."""
+        """Return the entries that have changed since the last call, and remember their new values."""
         if self.copy is not None:
             is_same = are_equal(self.copy, self.holder)
             self.copy, self.size = self.holder.copy(), len(self.holder)

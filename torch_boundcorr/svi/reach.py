@@ -35,7 +35,7 @@ _ATTRIBUTE, _ITEM, _VARIABLE = "{label}.{key}", "{label}[{key!r}]", "{key}"
 
 
 class _Found(NamedTuple):
-    """A value that the search has met."""
+    """A value that the model can reach, with the way by which the search came to it."""
 
     label: str
     value: Any

@@ -79,7 +79,7 @@ class Stepper:
         return call.signature, private.modes(), id(svi.model), id(svi.guide), id(svi.loss_and_grads)
 
     def forget_what_has_changed(self, args: Any, kwargs: Any) -> None:
-        """Compare all the bytes of the constants, where each step compares only some, and check the next step."""
+        """Drop each compiled step whose constant tensors were edited anywhere, and have the next step checked."""
         if self._may_compile():
             self._arguments.read(args, kwargs, is_thorough=True)
             self._variants = {key: own for key, own in self._variants.items() if not own.change(is_thorough=True)}
@@ -139,7 +139,7 @@ class Stepper:
         return loss
 
     def _drop(self, key: Any, change: str) -> None:
-        """Forget a variant because of a change, and warn if changes keep coming."""
+        """Forget a compiled step because a value that it had built in has changed. Warn if that happens often."""
         self._variants.pop(key, None)
         self._num_changes += 1
         if self._num_changes > _MANY_CHANGES:

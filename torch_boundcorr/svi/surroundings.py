@@ -16,7 +16,7 @@ __all__ = ["Surroundings"]
 
 
 class Surroundings:
-    """The values that can be reached from some roots, which are given by their labels."""
+    """The Python values that a step can reach from its roots, such as the model and the guide, watched for changes."""
 
     def __init__(self, roots: Mapping[str, Any]) -> None:
         self._roots = roots
@@ -43,7 +43,7 @@ class Surroundings:
             return False
 
     def changes(self) -> list[Change]:
-        """Return what has changed since the last call."""
+        """Return the watched entries that were replaced, added or removed since the last call."""
         if self._is_as_it_was():
             return []
         changes = [change for namespace in self.reach.namespaces for change in namespace.update()]

@@ -22,7 +22,7 @@ __all__ = ["Variant", "why_not_compilable"]
 
 @dataclass
 class Variant:
-    """The steps that share one signature. The first is Pyro's own, the second is recorded, and the third compiled."""
+    """The SVI steps whose arguments are alike. Pyro makes the first, the second is recorded, and the rest compiled."""
 
     parameters: list[Tensor]
     #: These also keep alive the model and the arguments, of which the signature has only the ids.
@@ -83,7 +83,7 @@ class Variant:
         return self._stale_because
 
     def note_pyros_step(self) -> None:
-        """Look at what a step in Python has itself changed, such as a guide's record of its last run."""
+        """Sort out the values that a step in Python has itself changed, such as a guide's record of its last run."""
         if changes := self.surroundings.changes():
             self.surroundings.ignore(filter(self.surroundings.is_bookkeeping, changes))
             for change in changes:

@@ -68,7 +68,7 @@ class Recorder(DispatchMode):
         self._tick = tick
         self._buffers: weakref.WeakKeyDictionary[Any, Buffer] = weakref.WeakKeyDictionary()
         self._constants: dict[tuple[torch.dtype, bytes], Buffer] = {}
-        self._act_on_interrupt: Callable[[], Any] = no_progress
+        self._act_on_interrupt: Callable[[], Any] = lambda: None
         self.graph.inputs += self._buffers_for(inputs)
         data_buffers = self._buffers_for(data)
         self.graph.inputs += data_buffers

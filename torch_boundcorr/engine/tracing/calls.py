@@ -30,7 +30,7 @@ def by_routines(routines_of: Callable[[], Any], shapes: list[Any], *inputs: Tens
 
 
 class _ThroughRoutines(torch.autograd.Function):
-    """Runs a forward routine to some outputs and a tape, and a backward routine from those to the inputs' gradients."""
+    """An autograd function whose forward and backward passes each call a routine. A tape carries work between them."""
 
     @staticmethod
     def forward(ctx: Any, routines: Any, count: int, shapes: list[tuple[int, ...]], *inputs: Tensor) -> Any:
@@ -75,7 +75,7 @@ class Calls:
         self._members: dict[int, tuple[Tensor, Any, float]] = {}
 
     def stand_ins(self) -> dict[Callable[..., Any], Callable[..., Any]]:
-        """Return the table for `support.stand_ins.standing_in`."""
+        """Return the functions that take the place of the package's replaceable ones while a program is recorded."""
         return {
             CorrCholeskyMap._call: self._factor,
             CorrCholeskyMap.log_abs_det_jacobian: self._log_det,

@@ -85,7 +85,7 @@ def _end_of(place: Place) -> int:
 
 
 class Replay(DispatchMode):
-    """A mode that gives Pyro the noise of a step that compiled code could not finish. Fresh noise would be biased."""
+    """A mode in which Pyro redoes a failed compiled step on the same noise. To draw again would bias the gradient."""
 
     def __init__(self, draws: Sequence[Draw], values: Sequence[Tensor]) -> None:
         super().__init__()

@@ -74,7 +74,7 @@ class Rewriter(TorchFunctionMode):
         return tensor
 
     def _spread(self, compact: Tensor, shape: Any) -> Tensor:
-        """Broadcast a compact result to its full shape, as a copy, because the model may write into it."""
+        """Copy a result that was computed once into each row of its full shape. The model may write into a row."""
         return compact if compact.shape == shape else self._register(compact.expand(shape).clone(), compact)
 
     # Each of the rules below returns None where it does not apply.
@@ -97,14 +97,14 @@ class Rewriter(TorchFunctionMode):
         return self._spread(result, torch.broadcast_shapes(*(tensor.shape for tensor in tensors)))
 
     def _compact_matrices(self, matrices: Tensor) -> Tensor:
-        """Return broadcast matrices with only their batch axes made compact."""
+        """Return a batch of matrices in which each batch axis that only repeats one matrix is cut to length 1."""
         compact = self._compact(matrices)
         return compact if compact is matrices else compact.expand(*compact.shape[:-2], *matrices.shape[-2:])
 
     def _on_matrices(
         self, function: Any, tensor: Any = None, offset: int = 0, dim1: int = 0, dim2: int = 1, **_: Any
     ) -> Any:
-        """Take the diagonal of broadcast matrices from their compact form. The result stays a view."""
+        """Take the diagonal of a repeated matrix only once, and expand it over the batch as a view."""
         if self._compact(tensor) is tensor:
             return None
         if {axis % tensor.dim() - tensor.dim() for axis in (dim1, dim2)} != {-2, -1}:
@@ -134,7 +134,7 @@ class Rewriter(TorchFunctionMode):
         )
 
     def _reduce(self, function: Any, tensor: Any = None, *arguments: Any, **options: Any) -> Any:
-        """Reduce a broadcast tensor in its compact form, over one axis that is counted from the end."""
+        """Reduce an expanded tensor over one axis, counted from the end, without repeating the work for equal rows."""
         compact, given = self._compact(tensor), [*arguments, *options.values()]
         if compact is tensor or set(options) - {"dim"} or len(given) != 1 or type(given[0]) is not int or given[0] >= 0:
             return None

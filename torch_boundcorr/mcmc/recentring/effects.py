@@ -135,7 +135,8 @@ class Effects:
             shapes = [u.shape, u.shape[:1], u.shape[:1], u.shape]
             found = by_routines(lambda: self._kernel.routines(len(roots)), shapes, u, means, roots, sources)
             if found is not None:
-                return Mapped(*found[:-1], found[-1].detach())
+                values, squares, log_shrinkage, converted = found
+                return Mapped(values, squares, log_shrinkage, converted.detach())
         weight, pulls = self.pseudo.at(sources)
         curvatures = self.pseudo.curvatures
         if groups is not None:

@@ -65,7 +65,7 @@ def tensors_of(pilot: Pilot, supports: Mapping[str, Any], others: list[str]) -> 
             shape=list(site.shape),
             dtype=str(site.dtype).removeprefix("torch."),
             support=describe_support(supports[site.name]),
-            method=site.constraint and site.constraint.method,
+            method=None if site.constraint is None else site.constraint.method,
             block=blocks.get(site.name),
         )
         for site in sites
@@ -102,7 +102,8 @@ class Frame:
         self.effects: dict[str, Effects] = {}
         for site in (site for site in self.sites.values() if site.block is not None):
             pseudo = Pseudo(*(self.tensors[f"effects{len(self.effects)}_{name}"] for name in Pseudo._fields))
-            self.effects[site.name] = Effects(site.name, *pseudo.pulls.shape, len(pseudo.origin))
+            num_groups, dim = pseudo.pulls.shape
+            self.effects[site.name] = Effects(site.name, num_groups, dim, len(pseudo.origin))
             self.effects[site.name].set_pseudo(pseudo)
         digest = hashlib.sha256(bytes_of(tensors["layout"]) + bytes_of(tensors["origin"].float())).digest()
         #: These numbers tell this frame from any other.

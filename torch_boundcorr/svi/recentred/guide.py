@@ -13,7 +13,7 @@ import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.nn import PyroParam
+from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 
 from ...engine.tracing.repeating import isolated
@@ -68,7 +68,10 @@ class AutoRecentred(AutoGuide):
         auxiliary: Any = {"is_auxiliary": True}
         parts = [pyro.sample(f"_{self._pyro_name}_{kind}", law, infer=auxiliary) for kind, law in self._laws(frame)]
         point = frame.point_at(torch.cat(parts, -1))
-        pyro.factor(f"_{self._pyro_name}_whitening", frame.log_factor(point), has_rsample=True)
+        # As a pyro.factor, this term of the guide's density would warn whenever a user calls the guide.
+        pyro.sample(
+            f"_{self._pyro_name}_whitening", dist.Unit(frame.log_factor(point), has_rsample=True), infer=auxiliary
+        )
         return Guiding(frame, point).run(self.model, args, kwargs)
 
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -191,7 +194,7 @@ class AutoRecentred(AutoGuide):
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the model, which Pyro's autoguides drop, because this guide runs it."""
-        return vars(self) | {"master": None, "_is_newly_loaded": self._frame is not None}
+        return PyroModule.__getstate__(self) | {"master": None, "_is_newly_loaded": self._frame is not None}
 
 
 def _num_joint(target: Target) -> int:
