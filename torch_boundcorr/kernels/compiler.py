@@ -71,7 +71,7 @@ class _Notice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not _Notice.shown:
             _Notice.shown = True
-            notice("compiling CPU kernels on first use (10 to 60 s)")
+            notice("compiling CPU kernels on first use (5 to 30 s)")
 
     def on_end(self, _: Any) -> None:
         pass

@@ -16,6 +16,8 @@ from .target import Site, Target
 
 __all__ = ["Run", "sample_with_retries"]
 
+# With recentred effects, this acceptance rate is about as quick as Pyro's 0.8, and far fewer runs need a retry.
+_STEPS_FOR_EFFECTS = 0.9
 _SMALL_STEPS = 0.95
 # Chains that go on from their own draws need only to adapt.
 _WARMUP_OF_RETRY = 400
@@ -60,6 +62,8 @@ def sample_with_retries(
 
     starts = starts_for(target)
     sampler = sampler_for(target, starts[0])
+    if may_shorten_steps and sampler.route.target.effects:
+        settings = settings._replace(acceptance=_STEPS_FOR_EFFECTS)
     runs = [run(target, sampler, starts, settings, "sampling")]
     if may_shorten_steps and runs[-1].num_divergences:
         settings = settings._replace(acceptance=_SMALL_STEPS)

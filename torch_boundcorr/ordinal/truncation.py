@@ -1,4 +1,4 @@
-"""One column of `inference.ordinal.ghk` for a block of rows, and its adjoint.
+"""One column of `ghk.ghk` for a block of rows, and its adjoint.
 
 `fit` and a compiled model share these helpers. They differ only in where the cells' ends come from.
 """

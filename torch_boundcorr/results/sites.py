@@ -1,6 +1,7 @@
 """Run a Pyro model at each posterior draw, to find its deterministic sites and its observations' log likelihoods."""
 
 from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -101,8 +102,15 @@ def without_mask(law: Any, mask: Any) -> tuple[Any, Tensor]:
     """Take the masks off a distribution, and join them to its site's mask. The result is true for what counts."""
     mask = torch.as_tensor(True if mask is None else mask)
     while isinstance(law, MaskedDistribution):
-        law, mask = law.base_dist, mask & law._mask
+        law, mask = law.base_dist, mask & _mask_of(law)
     return law, mask
+
+
+def _mask_of(law: MaskedDistribution) -> Tensor:
+    """Read a distribution's mask, which Pyro keeps private, from what it does to a log density of 1."""
+    probe, zero = copy(law), torch.zeros(())
+    probe.base_dist = Delta(zero, log_density=1.0)
+    return probe.log_prob(zero) != 0
 
 
 def counted(site: Any) -> Tensor:

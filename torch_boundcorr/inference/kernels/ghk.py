@@ -1,4 +1,4 @@
-"""The likelihood of rows that have ordinal cells, and its adjoint. The method is that of `inference.ordinal.ghk`.
+"""The likelihood of rows that have ordinal cells, and its adjoint. The method is that of `ordinal.ghk.ghk`.
 
 Every inner loop runs along a block of rows.
 """
