@@ -17,7 +17,6 @@ from structures import DATA, effort
 import torch_boundcorr as bc
 from torch_boundcorr.engine import sampler
 from torch_boundcorr.engine.sampler import by_nutpie
-from torch_boundcorr.engine.sampler.diagnostics import Diagnostics
 from torch_boundcorr.inference import fitting
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -84,7 +83,7 @@ def test_many_variables_are_not_shrunk():
     rng = np.random.default_rng(0)
     rows = np.sqrt(0.6) * rng.normal(size=(300, 25)) + np.sqrt(0.4) * rng.normal(size=(300, 1))
     sample = np.corrcoef(rows.T)[np.tril_indices(25, -1)].mean()
-    means = [free_of(bc.fit(rows, concentration=eta, draws=400, chains=2, seed=0)).mean() for eta in (None, 1.0)]
+    means = [free_of(bc.fit(rows, concentration=eta, draws=800, chains=2, seed=0)).mean() for eta in (None, 1.0)]
     assert abs(means[0] - sample) < 0.04 and means[1] < sample - 0.09
 
 
@@ -179,7 +178,7 @@ def test_a_reverse_keyed_item_is_named():
 def test_poor_chains_get_plain_warnings():
     with pytest.warns(UserWarning) as caught:
         sampler.warn_of_divergences(np.eye(4, 100, dtype=bool), "")
-        sampler.warn_of_mixing(Diagnostics(np.array([30.0]), np.array([1.3])), lambda _: "a~b", (4, 100))
+        sampler.warn_of_mixing(np.random.default_rng(0).normal(size=(4, 100, 1)).cumsum(1), lambda _: "a~b")
     assert [str(warning.message)[:20] for warning in caught] == [
         "4 of 400 transitions",
         "the chains disagree:",
@@ -210,7 +209,7 @@ def test_sixty_variables_have_the_posterior_of_an_inverse_wishart():
     expected = np.array(expected[100:])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the chains disagree|there are too few")  # the quick run is short
-        draws = free_of(bc.fit(rows, draws=effort(150, 1000), chains=2, seed=0))
+        draws = free_of(bc.fit(rows, draws=effort(500, 1000), chains=2, seed=0))
     for summary in (lambda r: r[..., ::20], lambda r: r[..., ::20] ** 2, lambda r: r.mean(-1, keepdims=True)):
         reference = summary(expected)
         assert_mean(summary(draws), reference.mean(0), reference.std(0) / np.sqrt(len(reference) / 2))

@@ -133,8 +133,12 @@ def test_the_eight_schools_need_it_and_take_one_compile(monkeypatch):
 
 
 def test_divergences_do_not_bring_the_advice_to_non_centre():
+    def with_a_cliff():
+        schools()
+        pyro.factor("cliff", -1e4 * (pyro.sample("x", dist.Normal(0.0, 1.0)) > 0.5))
+
     with pytest.warns(bc.ChainWarning) as caught:
-        run(schools, kernel={"target_accept_prob": 0.2})
+        run(with_a_cliff, draws=200)
     (said,) = [str(own.message) for own in caught if "diverged" in str(own.message)]
     assert "already recentred" in said and "non-centred" not in said
 

@@ -9,8 +9,9 @@ This is a change of coordinates, so it is exact for any h and any positive semid
 speed. H = 0 is the non-centred form, and a large H is the centred one. The idea is Tan's (arXiv:1805.07267).
 """
 
-from .effects import Effects, Pseudo, RecentringError
+from .effects import Effects, RecentringError
 from .fitting import fit_effects, given
+from .pseudo import Pseudo
 from .sites import Recentring, blocks_of, effects_in
 
 __all__ = ["Effects", "Pseudo", "Recentring", "RecentringError", "blocks_of", "effects_in", "fit_effects", "given"]

@@ -13,7 +13,8 @@ import torch
 
 from ...engine.sampler import Density
 from ...support.dtypes import Array
-from .effects import Effects, Pseudo, RecentringError, max_couplings
+from .effects import Effects, RecentringError
+from .pseudo import Pseudo, max_couplings
 
 __all__ = ["fit_effects", "given"]
 

@@ -30,7 +30,7 @@ from .blocks import (
     from_coordinates_back,
     to_coordinates,
 )
-from .effects import Pseudo, max_couplings
+from .pseudo import Pseudo, max_couplings
 
 __all__ = ["Kernel"]
 
