@@ -34,6 +34,9 @@ def examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page.name != "recipes.md"], ids=lambda page: page.name
 )
+@pytest.mark.quick_cases(
+    "README.md", "mcmc.md", "hierarchies.md", "hypotheses.md", "networks.md", "structures.md", "stan.md", "maps.md"
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.set_default_dtype(torch.float32)

@@ -93,6 +93,7 @@ def test_compile_goes_round_the_entropic_solver():
 
 
 @pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.quick_cases("False")
 def test_export(strict):
     head = trained_head()
     shapes = ({0: torch.export.Dim("batch")},)

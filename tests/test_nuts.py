@@ -75,7 +75,7 @@ def test_a_real_posterior_is_the_same_under_each_map():
     ],
     ids=lambda value: value if isinstance(value, str) else kind_of_case(value),
 )
-@pytest.mark.quick_cases("entropic-dim 3, bounds*", "sequential-*known*", "guarded-*ties*")
+@pytest.mark.quick_cases("sequential-dim 3, known, concentration 1")
 def test_nuts_reproduces_the_reference_moments(method, case):
     mcmc = run(NUTS(partial(prior_model, **moment_arguments(case), method=method)), **effort(SHORT, LONG))
     assert_moments(correlations(mcmc.get_samples()["L"]), case, effective)
@@ -124,7 +124,7 @@ KERNELS = {
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-@pytest.mark.quick_cases("HMC-auto", "init_to_generated-guarded")
+@pytest.mark.quick_cases("init_to_generated-guarded")
 def test_kernels_and_starts(kernel, method):
     # After a shorter warm-up, Pyro's step size can be too long to move, under any prior.
     draws = run(kernel(), data(), method, warmup=effort(50, 80)).get_samples()["L"]
@@ -133,6 +133,7 @@ def test_kernels_and_starts(kernel, method):
 
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("method", ["sequential", "entropic", "guarded"])
+@pytest.mark.quick_cases("kernels-*", "plain torch-entropic")
 def test_a_compiled_potential_holds_far_from_its_trace(method):
     arguments = (data(), method)
     eager = initialize_model(model, arguments)[1]
@@ -145,7 +146,7 @@ def test_a_compiled_potential_holds_far_from_its_trace(method):
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
-@pytest.mark.quick_cases("spawn")
+@pytest.mark.long
 def test_two_chains(start_method, monkeypatch):
     monkeypatch.setattr("torch.multiprocessing.cpu_count", lambda: 3)  # with fewer, Pyro runs the chains in turn
     mcmc = run(NUTS(model), data(), num_chains=2, mp_context=start_method)

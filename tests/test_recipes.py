@@ -69,6 +69,7 @@ def test_bayes_factors_agree_with_importance_sampling():
         assert_allclose(found["log_evidence"](lower=0.0) - found["unrestricted"], expected[0], atol=0.17)
 
 
+@pytest.mark.long
 def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
     found = run(GUESS)
 
@@ -80,6 +81,7 @@ def test_the_centred_prior_is_normal_in_the_manuals_coordinates():
     assert abs(white.mean(0)).max() < 4 / 1000**0.5 and abs(white.std(0) - 1).max() < 4 / 2000**0.5
 
 
+@pytest.mark.long
 def test_pooling_comes_nearer_to_the_whole_samples_correlations():
     """The groups are arbitrary slices of one population, whose correlations the other rows show."""
     found = run(GUESS, "Partial pooling across groups")
@@ -89,6 +91,7 @@ def test_pooling_comes_nearer_to_the_whole_samples_correlations():
     assert np.square(pooled - truth).mean() < np.square(alone - truth).mean() / 3
 
 
+@pytest.mark.long
 def test_the_regression_recovers_the_simulated_correlations():
     found = run(GUESS, "Correlations that depend on a covariate")
     # A line through five groups of 400 has an error of at most √(0.6/400) at its ends.
@@ -110,6 +113,7 @@ def test_partial_correlations_agree_with_the_closed_form_for_a_chain():
     assert_allclose(found["partial_correlations"].mean(0), expected, atol=0.02)
 
 
+@pytest.mark.long
 def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
     found = run(GUESS, "A multi-task Gaussian process")
     kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
@@ -121,6 +125,7 @@ def test_the_gaussian_process_finds_the_maximum_of_its_likelihood():
     assert_allclose(found["task_correlations"], best.x, atol=0.01)
 
 
+@pytest.mark.long
 def test_the_probit_recovers_the_simulated_slopes_and_correlations():
     found = run(GUESS, "A multivariate probit with known signs")
     # The posterior's sds are about 0.1 and 0.06.
@@ -197,6 +202,7 @@ def test_a_limit_of_detection_agrees_with_a_tobit_regression():
     assert_near(found["censored_mcmc"], "L", slope / math.hypot(slope, math.exp(log_noise)))
 
 
+@pytest.mark.long
 def test_the_factor_model_agrees_with_maximum_likelihood():
     found = run("A factor model with restricted factor correlations")
     rows, pattern = found["traits"].double().numpy(), np.repeat(np.eye(3), 3, axis=0)
@@ -211,6 +217,7 @@ def test_the_factor_model_agrees_with_maximum_likelihood():
     assert_near(found["factors_mcmc"], "L", best.x[18:])
 
 
+@pytest.mark.long
 def test_the_kalman_filter_agrees_with_a_dense_normal_likelihood():
     found = run("The noise of a Kalman filter")
     values, months = found["monthly"].double().numpy().ravel(), np.arange(1, 169)
@@ -231,6 +238,7 @@ def test_the_kalman_filter_agrees_with_a_dense_normal_likelihood():
     assert shocks.quantile(0.05) < best[2] < shocks.quantile(0.95)  # this posterior is skewed
 
 
+@pytest.mark.long
 def test_gpytorch_finds_the_mode_of_the_posterior_of_the_matrix():
     found = run(GUESS, "A multi-task Gaussian process", "A multi-task Gaussian process in GPyTorch", until="optim = ")
     kernel, curves = found["kernel"].double().numpy(), found["curves"].double().numpy()
@@ -263,6 +271,7 @@ def test_the_copula_agrees_with_maximum_likelihood():
     assert_near(found["copula_mcmc"], "L", best.x[4])
 
 
+@pytest.mark.long
 def test_the_copula_for_counts_agrees_with_maximum_likelihood():
     found = run("A Gaussian copula for counts")
     cells, weights = np.unique(found["counts"].numpy(), axis=0, return_counts=True)

@@ -69,9 +69,7 @@ def draw(guide, *arguments, size=150):
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kind", GUIDES)
-@pytest.mark.quick_cases(
-    "AutoDelta-auto", "AutoNormal-guarded", "AutoMultivariateNormal-auto", "AutoNormalMessenger-guarded"
-)
+@pytest.mark.quick_cases("AutoNormal-guarded", "AutoMultivariateNormal-auto")
 def test_automatic_guides_find_the_posterior(kind, method):
     guide, rows = kind(model), data()
     # A unit of the guarded map's coordinates moves a correlation less.

@@ -35,7 +35,7 @@ def total(transform):
 
 @each_map
 @pytest.mark.parametrize("pre_dispatch", [False, True])
-@pytest.mark.quick_cases("False-sequential", "False-entropic", "False-guarded", "True-radial")
+@pytest.mark.quick_cases("False-sequential", "True-radial", "False-entropic")
 def test_make_fx(name, pre_dispatch):
     function, x = total(MAPS[name](CONSTRAINT)), torch.tensor([0.3, -0.2, 0.1, 0.4])
     if name == "entropic":  # its solver loops on the data
@@ -81,8 +81,8 @@ def test_checkpoints_and_other_dispatch_modes_change_nothing(name):
 
 
 @pytest.mark.parametrize("registry", [transform_to, biject_to], ids=["transform_to", "biject_to"])
-@pytest.mark.quick_cases("transform_to")
 @needs_recent_compiler
+@pytest.mark.long
 def test_building_a_constraint_inside_compile(registry):
     def function(x, lower):
         prior = bc.BoundedLKJCholesky(3, 2.0, lower, upper=0.917)

@@ -181,6 +181,9 @@ SHAPES = [(3, 4, 2), (2, 70, 3), (1, 5, 1), (2, 18, 19)]
 
 
 @pytest.mark.parametrize("name", ANY_SHAPE | NOT_EMPTY)
+@pytest.mark.quick_cases(
+    "scans", "products", "scatter", "broadcast", "live index", "writes", "joins", "sums", "moves", "views", "index"
+)
 def test_each_rule_and_its_gradient_on_odd_strides(name):
     shapes = SHAPES + [(2, 0, 3)] * (name in ANY_SHAPE)
     for seed, shape in enumerate(shapes * effort(1, 5)):
@@ -282,7 +285,7 @@ def overwritten(a, b):
     return result
 
 
-@pytest.mark.parametrize("seed", range(effort(25, 400)))
+@pytest.mark.parametrize("seed", range(effort(10, 400)))
 def test_random_graphs(seed):
     shape = SHAPES[seed % 2]
     function = with_gradients(lambda x, y: random_graph(seed, x, y))
@@ -316,6 +319,7 @@ def test_a_guard_holds_the_branch_that_was_recorded():
     assert graph.guard_lines[0].startswith(__file__)
 
 
+@pytest.mark.long
 def test_a_loop_stores_its_constant_once_and_takes_memory_in_proportion_to_its_steps():
     matrix = torch.randn(50, 50)
 

@@ -72,7 +72,7 @@ def test_blanks_beside_a_block_that_must_be_singular():
     assert_allclose(found[:, :3], np.vstack([block, 0.5 * block[2], -0.3 * block[2]]), atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(effort(20, 100)))
+@pytest.mark.parametrize("seed", range(effort(6, 100)))
 def test_random_blanks_are_the_limit_of_a_small_reward_for_volume(seed):
     arguments, hidden = random_structure(seed, max_dim=8)
     rng = np.random.default_rng(seed)

@@ -57,7 +57,7 @@ MIXED = {
 
 
 @pytest.mark.parametrize(("free", "hypothesis", "candidates"), MIXED.values(), ids=MIXED)
-@pytest.mark.quick_cases("a tie and a bound", "a denied order")
+@pytest.mark.quick_cases("a denied order")
 def test_mixed_hypotheses_agree_with_importance_sampling(free, hypothesis, candidates):
     rng, sample, evidence = np.random.default_rng(0), table(*free), []
     uniform = rng.uniform(-1, 1, (effort(300_000, 2_000_000), len(free)))
@@ -102,6 +102,7 @@ def test_a_list_of_frames_is_refused_with_the_way_to_join_them():
         bc.compare([simulated(20, 2), simulated(30, 2)], "a_with_b_in_g1 > 0")
 
 
+@pytest.mark.long
 def test_a_very_strong_result_is_finite():
     result, logs = bc.compare(table(0.7), "a~b < 0; a~b = 0", n=500, seed=0), log_density(0.7, 500)
     assert_near(result.iloc[0], log_mean(logs[GRID < 0]) - log_mean(logs), 0.002)
@@ -124,6 +125,7 @@ def test_an_order_of_ten():
     )
 
 
+@pytest.mark.long
 def test_the_errors_are_honest():
     logs = log_density(0.4, 40)
     expected = [log_density(0.4, 40, 0.0) - log_mean(logs), log_mean(logs[GRID > 0.3]) - log_mean(logs)]
@@ -132,6 +134,7 @@ def test_the_errors_are_honest():
     assert abs((scores**2).mean() - 1) < 4 * np.sqrt(2 / scores.size)
 
 
+@pytest.mark.long
 def test_an_unrelated_column_changes_nothing_and_a_whole_cover_has_no_rest():
     rows = simulated(40, 3)
     results = [

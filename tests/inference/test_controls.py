@@ -96,6 +96,7 @@ def test_each_group_has_its_own_slopes_and_ranks(options):
     assert abs(row.log_bayes_factor - np.log(4000 * laws[0] @ laws[1])) < 4 * row.standard_error < 0.1
 
 
+@pytest.mark.long
 def test_with_ranks_and_a_control_one_groups_scale_changes_nothing():
     first, second = children(seed=1), children(30, seed=2)
     plain, bent = (
@@ -259,5 +260,6 @@ SOUND = {
 
 
 @pytest.mark.parametrize("call", SOUND.values(), ids=SOUND)
+@pytest.mark.quick_cases("gaps", "within pairs", "controls")
 def test_normal_rows_seldom_get_a_warning(call):
     assert np.mean([bool(call(seed)) for seed in range(effort(101, 1000))]) < 0.02

@@ -3,7 +3,6 @@
 import _thread
 import pickle
 import signal
-import warnings
 
 import arviz
 import matplotlib.pyplot as plt
@@ -196,6 +195,7 @@ def test_a_funnel_without_mass_is_not_taken_for_the_mode():
     assert steps.mean() < 100
 
 
+@pytest.mark.long
 def test_sixty_variables_have_the_posterior_of_an_inverse_wishart():
     """The diffuse prior is Σ ~ inverse Wishart(d + 1, diag ψ), with a flat prior on each log ψ. Gibbs steps draw it."""
     rng, dim, count = np.random.default_rng(0), 60, 200
@@ -207,9 +207,7 @@ def test_sixty_variables_have_the_posterior_of_an_inverse_wishart():
         scales = np.sqrt(covariance.diagonal())
         expected.append((covariance / np.outer(scales, scales))[np.tril_indices(dim, -1)])
     expected = np.array(expected[100:])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the chains disagree|there are too few")  # the quick run is short
-        draws = free_of(bc.fit(rows, draws=effort(500, 1000), chains=2, seed=0))
+    draws = free_of(bc.fit(rows, draws=1000, chains=2, seed=0))
     for summary in (lambda r: r[..., ::20], lambda r: r[..., ::20] ** 2, lambda r: r.mean(-1, keepdims=True)):
         reference = summary(expected)
         assert_mean(summary(draws), reference.mean(0), reference.std(0) / np.sqrt(len(reference) / 2))

@@ -33,6 +33,7 @@ def best_fit():
 
 
 @pytest.mark.parametrize("others", [0, 16])
+@pytest.mark.quick_cases("0")
 def test_the_chains_do_not_settle_in_a_negligible_mode(others, recwarn):
     sample, expected = scipy.linalg.block_diag(CYCLE, np.eye(others)), best_fit()
     for seed in range(effort(2, 12)):

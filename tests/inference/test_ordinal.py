@@ -51,6 +51,7 @@ def test_the_weights_average_to_the_probability_in_a_plate_or_out():
 
 
 @pytest.mark.parametrize("kind", [autoguide.AutoNormal, autoguide.AutoLowRankMultivariateNormal])
+@pytest.mark.quick_cases("AutoNormal")
 def test_a_guide_learns_a_regression(kind):
     dose = torch.linspace(-1, 1, 300)[:, None]
     answers = (
@@ -108,6 +109,7 @@ def test_two_binary_items_agree_with_a_grid(counts, recwarn):
     assert "Binary, with 1 high: a, b" in str(fitted)
 
 
+@pytest.mark.long
 def test_a_bayes_factor_for_binary_items_agrees_with_a_grid():
     counts, rho = (25, 10, 8, 20), (np.arange(100) + 0.5) / 50 - 1
     evidence = [scipy.special.logsumexp(grid(counts, values)[2]) - np.log(len(values)) for values in ([0.0], rho)]
@@ -115,6 +117,7 @@ def test_a_bayes_factor_for_binary_items_agrees_with_a_grid():
     assert abs(row.log_bayes_factor - evidence[0] + evidence[1]) < 4 * row.standard_error < 0.15
 
 
+@pytest.mark.long
 def test_mixed_columns_and_a_rare_category_recover_the_scores():
     scores = simulated(400, 3, 0.6)
     answers = scores.assign(a=np.digitize(scores.a, [-1, 0.2, scores.a.nlargest(2).mean()]) ** 2, c=scores.c > 0.5)

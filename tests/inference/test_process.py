@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.skipif(by_nutpie.core() is None, reason="it samples, and nutpie is not installed")
+@pytest.mark.long
 def test_first_fits_in_threads_and_then_in_a_fork_with_no_home(tmp_path):
     """A fork that used torch's pool of threads would hang, so the child first checks that it will not."""
     (tmp_path / "home").touch()  # permissions do not stop root, but a file in the way does
@@ -54,6 +55,7 @@ def test_a_posterior_crosses_between_processes_without_shared_memory():
 
 
 @pytest.mark.parametrize("missing", ["nutpie", "numba"])
+@pytest.mark.quick_cases("nutpie")
 def test_fits_in_threads_keep_their_seeds_and_give_the_threads_back(missing, monkeypatch):
     if missing == "nutpie":
         monkeypatch.setattr(by_nutpie, "core", lambda: None)

@@ -162,6 +162,7 @@ def test_the_cache_key_covers_a_constant_in_another_folder():
     assert root / "engine" / "sampler" / "chains.py" in caching._imported_by(root / "mcmc" / "compiled_density.py")
 
 
+@pytest.mark.long
 def test_a_damaged_cache_entry_is_rebuilt(probe, tmp_path):
     probe()
     for pattern in ("*.nbc", "*.nbi"):
@@ -170,6 +171,7 @@ def test_a_damaged_cache_entry_is_rebuilt(probe, tmp_path):
         assert float(probe().stdout) == 1
 
 
+@pytest.mark.long
 def test_an_install_with_nowhere_to_cache_still_works(probe, tmp_path):
     # Permissions do not stop root, but a file in the way of each cache folder stops everyone.
     blocker = tmp_path / "torch_boundcorr" / "transforms" / "radial" / "__pycache__"

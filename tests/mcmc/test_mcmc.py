@@ -98,6 +98,7 @@ def test_it_takes_pyros_arguments():
 
 
 @short
+@pytest.mark.long
 def test_a_graph_past_the_limit_runs_uncompiled(monkeypatch):
     monkeypatch.setattr(program, "MAX_OPERATIONS", 10)
     rows = rows_of(0.5)
@@ -141,6 +142,7 @@ UNTRACEABLE = {
 
 @pytest.mark.parametrize(("log_density", "cause"), UNTRACEABLE.values(), ids=UNTRACEABLE)
 @short
+@pytest.mark.quick_cases("a number", "unseen", "a branch")
 def test_what_cannot_be_traced_runs_in_python(log_density, cause):
     with slower(f"runs in Python.*{cause}"):
         mcmc = run(scalar(log_density), draws=75, warmup_steps=30, num_chains=4)

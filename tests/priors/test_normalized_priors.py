@@ -56,7 +56,7 @@ def test_the_density_integrates_to_one(law, arguments, concentration):
 
 
 @pytest.mark.parametrize("arguments", KINDS.values(), ids=KINDS)
-@pytest.mark.quick_cases("estimated", "one line")
+@pytest.mark.quick_cases("one line")
 def test_the_curve_agrees_with_direct_estimates_and_has_their_slope(arguments):
     concentration = torch.tensor([1.0, 2.2, 17.0, 100.0, 5000.0], requires_grad=True)
     value = prior(1.0, arguments).sample()
@@ -72,6 +72,7 @@ def test_the_curve_agrees_with_direct_estimates_and_has_their_slope(arguments):
     assert (score.mean(0).abs() < 4 * score.std(0) * (1 / 1000 + 1 / 2048) ** 0.5).all()
 
 
+@pytest.mark.long
 def test_the_gradient_is_that_of_the_value_under_torch_func_too():
     value, concentration = prior(1.0).sample(), torch.tensor([1.3, 40.0], requires_grad=True)
 

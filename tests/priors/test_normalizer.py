@@ -102,6 +102,7 @@ def small_structure(rng):
     return bc.bounded_corr_matrix(dim, lower, upper, fixed=fixed, groups=groups)
 
 
+@pytest.mark.long
 def test_random_structures_agree_with_rejection_and_the_errors_are_honest():
     rng, scores = np.random.default_rng(0), []
     for _ in range(effort(15, 300)):
@@ -132,6 +133,7 @@ def test_equal_blocks_share_an_estimate_and_its_error():
     assert 0.02 < error <= 0.05 and abs(value - 20 * math.log(3 * math.pi**2 / 32 - 1 / 8)) < 3.5 * error
 
 
+@pytest.mark.long
 def test_an_estimate_is_repeatable_and_leaves_random_states_alone():
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
     found = log_z(2.5, **MIXED)

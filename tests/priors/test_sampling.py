@@ -159,6 +159,7 @@ def test_a_rejector_gets_through_the_set_up():
     assert (mcmc.get_samples()["L"][:, 1, 0] > 0.6).all()
 
 
+@pytest.mark.long
 def test_a_draw_leaves_multiprocessing_and_a_missing_stderr_alone():
     code = """
         import io, multiprocessing, sys, torch_boundcorr as bc

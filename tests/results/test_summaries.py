@@ -131,7 +131,7 @@ def test_intervals_and_uncertainty_show_the_draws_spread(draws):
 
 
 @pytest.mark.parametrize("dim", [4, 16, 35])
-@pytest.mark.quick_cases("4", "35")
+@pytest.mark.quick_cases("4")
 def test_names_stay_text(dim, draws):
     names = [rf"$\no_such_command{k}$" for k in range(dim)]
     prior = bc.BoundedLKJCholesky(**MIXED | {"dim": dim}, names=names)

@@ -148,6 +148,7 @@ def test_feasibility_is_sharp(dim):
             bc.bounded_corr_cholesky(dim, upper=upper)
 
 
+@pytest.mark.long
 def test_a_large_matrix_that_is_almost_singular_is_found_feasible():
     structure = read_structure(66, fixed={(i + 1, i): 0.9999 for i in range(65)})
     assert np.linalg.eigvalsh(structure.matrix(_interior_point(structure, 1e-8)))[0] > 1e-8

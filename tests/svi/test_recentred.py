@@ -76,12 +76,14 @@ def lines(groups=None, num_rows=None, num_groups=None, lower=-0.5):
 
 
 @pytest.mark.parametrize("batch", [{}, {"num_rows": 100}, {"num_groups": 20}], ids=["all", "rows", "groups"])
+@pytest.mark.quick_cases("groups")
 def test_the_check_is_silent_in_large_units_and_on_minibatches(batch):
     svi = trained(partial(lines, **batch), steps=6000)
     assert not svi.check().differs.any()
     assert bc.summary(svi, "L").index[0] == ("slope", "level") and svi.guide.median()["b"].shape == (40, 2)
 
 
+@pytest.mark.long
 def test_minibatches_as_arguments_need_a_set_up_on_all_the_rows():
     guide = bc.AutoRecentred(lines)
     with pytest.raises(ValueError, match="the site 'b' has 10 of the 40.*Call the guide once with all the rows"):
@@ -105,6 +107,7 @@ def two_sites(batch=None):
 
 
 @pytest.mark.parametrize("batch", [None, 20])
+@pytest.mark.quick_cases("None")
 def test_the_models_own_parameters_train_beside_it(batch):
     svi = trained(partial(two_sites, batch), steps=4000)
     assert 42 < pyro.param("noise") < 58  # the true value is 50, with a standard error of 3
@@ -128,6 +131,7 @@ def test_its_compiled_steps_are_pyros(name):
     assert_as_pyro(lambda: (lines, bc.AutoRecentred(lines)), lambda _: [], loss=LOSSES[name], num_steps=8)
 
 
+@pytest.mark.long
 def test_all_losses_agree_and_pyros_predictive_works():
     guide = trained(lines).guide
     many = Trace_ELBO(num_particles=400, vectorize_particles=True).loss(lines, guide)
@@ -137,6 +141,7 @@ def test_all_losses_agree_and_pyros_predictive_works():
 
 
 @pytest.mark.parametrize("max_full", [300, 5], ids=["full", "low rank"])
+@pytest.mark.quick_cases("full")
 def test_without_effects_it_is_a_normal_guide_on_the_quick_map(max_full, monkeypatch):
     torch.set_default_dtype(torch.float32)
     monkeypatch.setattr(guide_module, "_MAX_FULL", max_full)

@@ -130,6 +130,9 @@ OPTIMISERS = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick_cases(
+    "normal", "enumerated", "vectorised", "messenger", "a penalty in the loss", "by hand", "subsampled", "local"
+)
 def test_guides_and_losses(name):
     svi = assert_as_pyro(arguments_at=same_rows(), **CASES[name])
     (variant,) = svi._stepper._variants.values()
@@ -187,6 +190,7 @@ def network_of(svi):
 
 
 @pytest.mark.parametrize("change", ["attribute", "eval", "in place", "through NumPy", "frozen"])
+@pytest.mark.quick_cases("eval")
 def test_a_single_change_takes_effect_at_once(change):
     rows = rows_of()
 

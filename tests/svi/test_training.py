@@ -58,6 +58,7 @@ def test_it_warns_while_the_guide_moves(kind, words):
     svi_for(means, kind, steps=4000).train(4000, rows_of() + 5)
 
 
+@pytest.mark.long
 def test_steps_that_take_a_rare_branch_keep_their_noise():
     """The best normal guide is that of the same factor without a branch, by symmetry and quadrature."""
 

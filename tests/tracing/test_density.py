@@ -39,6 +39,27 @@ def assert_is_pyros(model, is_compiled=True, tolerance=1e-8):
 
 
 @pytest.mark.parametrize("name", TRACEABLE | USUAL)
+@pytest.mark.quick_cases(
+    "mixture",
+    "everyday_functions",
+    "stock_sites",
+    "enumerated_chain",
+    "ordinal",
+    "student",
+    "map_inside",
+    "latent_concentration",
+    "masks_*",
+    "many_rows",
+    "gaussian_process",
+    "reparameterised",
+    "MultivariateNormal",
+    "Dirichlet",
+    "Bernoulli",
+    "Poisson",
+    "Gamma",
+    "Categorical",
+    "ReLU",
+)
 def test_the_graph_is_right_and_never_calls_back_into_torch(name, monkeypatch):
     graph = assert_is_pyros((TRACEABLE | USUAL)[name])
     monkeypatch.setattr("torch_boundcorr.engine.compiler.program.compile_nests", lambda *_: {})
