@@ -5,7 +5,7 @@ The release runs in another process, from a checkout whose folder ``--release`` 
 
 import argparse
 import ctypes
-import importlib.util
+import importlib
 import json
 import statistics
 import subprocess
@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 import pyro
 from pyro.infer.autoguide import init_to_uniform
+
+import torch_boundcorr as bc
 
 from .models import WORK, large_models
 from .timing import seconds_per_call, set_up
@@ -38,7 +40,7 @@ def compiled(model: Callable[[], None]) -> tuple[Any, Any]:
 
     Release 0.5.0 had the modules in another folder.
     """
-    is_old = importlib.util.find_spec("torch_boundcorr.engine") is None
+    is_old = bc.__version__ == "0.5.0"
     folder = "torch_boundcorr.tracing" if is_old else "torch_boundcorr.mcmc"
     targets, routes = importlib.import_module(f"{folder}.target"), importlib.import_module(f"{folder}.routes").routes
     problem = targets.Problem(model, (), {}, None, init_to_uniform, None, None, None)

@@ -53,23 +53,25 @@ def seconds_and_warnings(call: Callable[[], Any]) -> tuple[float, int]:
     return seconds, sum(warning.category is bc.GuideWarning for warning in caught)
 
 
+def _round_of_speeds(plain: Any, svi: Any) -> tuple[float, float, float]:
+    """Return the µs of Pyro's step, and its ratios to those of `step` and `train`."""
+    pyros = seconds_per_call(plain.step, 0.4)
+    step = seconds_per_call(svi.step, 0.4)
+    train = seconds_and_warnings(partial(svi.train, STEPS // 2))[0] / (STEPS // 2)
+    return 1e6 * pyros, pyros / step, pyros / train
+
+
 def speeds() -> None:
     print("| model | Pyro's step, µs | `step`, ratio | `train`, ratio | with compiling, s |")
     print("|---|---|---|---|---|")
     for name in WORK:
         model = model_of(name)
         seconds_and_warnings(partial(svi_for(model).train, 100))  # this loads the kernels
-        plain = svi_for(model, pyro.infer.SVI)
-        plain.step()
-        pyros = seconds_per_call(plain.step, 1.0)
         svi = svi_for(model)
         with_compile, _ = seconds_and_warnings(partial(svi.train, STEPS))
-        step = seconds_per_call(svi.step, 2.0)
-        train = seconds_and_warnings(partial(svi.train, STEPS))[0] / STEPS
-        print(
-            f"| {name} | {1e6 * pyros:,.0f} | {pyros / step:.0f} | {pyros / train:.0f} | {with_compile:.1f} |",
-            flush=True,
-        )
+        plain = pyro.infer.SVI(model, svi.guide, svi.optim, Trace_ELBO())
+        pyros, step, train = np.median([_round_of_speeds(plain, svi) for _ in range(7)], axis=0)
+        print(f"| {name} | {pyros:,.0f} | {step:.0f} | {train:.0f} | {with_compile:.1f} |", flush=True)
 
 
 def measures(rows: Tensor) -> None:

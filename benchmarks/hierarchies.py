@@ -6,7 +6,6 @@ The speed is the least effective draws of any entry of any site, for each CPU se
 import argparse
 import math
 import os
-import resource
 import signal
 import statistics
 import subprocess
@@ -32,7 +31,7 @@ from torch_boundcorr.transforms.choices import with_quick_method
 from . import stan
 from .mixed_models import LOWER, MODELS, Mixed, simulated
 from .steadiness import measure
-from .timing import sampling_seconds, seconds_per_call, set_up
+from .timing import peak_megabytes, sampling_seconds, seconds_per_call, set_up
 
 FAMILIES = ["normal", "binary", "counts", "dose"]
 
@@ -126,13 +125,13 @@ def _print_size(num_groups: int) -> None:
     """Print a gradient's µs, the CPU seconds of a short run and of its sampler, and the MB that the run adds."""
     set_up()
     measure(simulated(20), seed=0, draws=100)
-    model, before = simulated(num_groups), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    model, before = simulated(num_groups), peak_megabytes()
     with warnings.catch_warnings(), sampling_seconds() as sampling:
         warnings.simplefilter("ignore")
         start = time.process_time()
         bc.MCMC(NUTS(model), 100, 50).run()
         seconds = time.process_time() - start
-    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1000
+    megabytes = peak_megabytes() - before
     with pyro.validation_enabled(False):
         target = Target(Problem(model, (), {}, None, init_to_uniform, None, None, None), with_quick_method)
         point = torch.randn(target.size).numpy() / 10

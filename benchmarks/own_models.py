@@ -23,16 +23,15 @@ from .timing import sampling_seconds, set_up
 
 DRAWS = 1000
 # A new process runs this, and prints the seconds to its first draw and its peak memory in MB.
-# The peak is read from Linux's status file, because ``ru_maxrss`` would start at that of the parent process.
 LOOP = """
 import os, sys, time, torch, torch_boundcorr as bc
 from pyro.infer import NUTS
 from torch_boundcorr.mcmc import sampling
 from benchmarks.models import state_space
+from benchmarks.timing import peak_megabytes
 bc.MCMC(NUTS(state_space), 500).run(torch.randn(2))
 def stop(*_):
-    kilobytes = open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]
-    print(time.time() - start, int(kilobytes) / 1000, flush=True)
+    print(time.time() - start, peak_megabytes(), flush=True)
     os._exit(0)
 sampling.run_nuts, start = stop, time.time()
 bc.MCMC(NUTS(state_space), 1000).run(torch.randn(int(sys.argv[1])))

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -64,6 +65,11 @@ def pyro_task(make_prior: Callable[[], Any], factor: Tensor, data: Tensor) -> Ca
 
     _, potential, transforms, _ = initialize_model(model, init_strategy=init_to_value(values={"L": factor}))
     return partial(potential_grad, potential, {"L": transforms["L"](factor)})
+
+
+def peak_megabytes() -> float:
+    """Read this process's peak memory from Linux's status file. ``ru_maxrss`` would start at its parent's."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1000
 
 
 def seconds_per_call(task: Callable[[], Any], budget: float) -> float:

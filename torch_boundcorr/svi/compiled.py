@@ -30,7 +30,7 @@ __all__ = ["CompiledStep"]
 _CHUNK_MICROSECONDS, _CHUNK_NOISE = 30_000, 2**17
 _COST_PER_MICROSECOND, _STEP_OVERHEAD_MICROSECONDS = 1e4, 50.0
 # The checks against Pyro take about these shares of the time. No code of the user's runs between the steps of `train`.
-_SHARE_OF_CHECKS_IN_STEP, _SHARE_OF_CHECKS_IN_TRAIN = 0.2, 0.03
+_SHARE_OF_CHECKS_IN_STEP, _SHARE_OF_CHECKS_IN_TRAIN = 0.1, 0.03
 _MAX_UNCHECKED_STEPS = 500
 
 
