@@ -163,6 +163,21 @@ def test_the_check_names_this_guide_unless_it_is_in_use():
     assert "Auto" not in str(caught[0].message)
 
 
+def test_the_number_of_watched_tensors_does_not_grow_with_the_groups():
+    def num_watched(num_groups):
+        def model():
+            spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+            with pyro.plate("groups", num_groups):
+                pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(0.0, spread)), 1.0), obs=y)
+
+        y = 2 * torch.randn(num_groups)
+        pyro.clear_param_store()
+        (variant,) = trained(model, steps=3)._stepper._variants.values()
+        return len(variant._snapshots)
+
+    assert num_watched(200) == num_watched(20)
+
+
 def seeded_draw(guide):
     pyro.set_rng_seed(5)
     return guide()

@@ -86,8 +86,10 @@ class Kernel:
 
     def load(self, pseudo: Pseudo) -> None:
         fit = self._fit
-        for curvatures, chunk in zip(fit.curvatures, pseudo.curvatures.split(WIDTH), strict=True):
-            curvatures[..., : len(chunk)] = chunk.permute(1, 2, 0).numpy()
+        num_chunks, dim, _, _ = fit.curvatures.shape
+        curvatures = pseudo.curvatures.numpy()
+        padded = np.pad(curvatures, ((0, num_chunks * WIDTH - len(curvatures)), (0, 0), (0, 0)))
+        fit.curvatures[:] = padded.reshape(num_chunks, WIDTH, dim, dim).transpose(0, 2, 3, 1)
         for name, values in pseudo._replace(pulls=pseudo.pulls.flatten())._asdict().items():
             if name != "curvatures":
                 getattr(fit, name)[: len(values)] = values.numpy()
