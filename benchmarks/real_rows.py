@@ -22,7 +22,7 @@ TABLES = {
     ("modeldata", "credit_data"): ["Age", "Expenses", "Income", "Amount", "Price"],
     ("psych", "bfi"): ["A2", "C2", "E4", "N1", "N2"],
 }
-ROW_WARNINGS = ("skew or outliers", "some intervals", "neighbouring rows")
+ROW_WARNINGS = ("skew or outliers", "some intervals", "neighbouring rows", "ties among")
 
 
 def coverage(values: np.ndarray, ranks: bool, sets: int) -> tuple[float, float]:
