@@ -1,5 +1,6 @@
 """The entropic map's solver and log-det."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -83,16 +84,17 @@ def test_small_chunks_change_nothing(monkeypatch):
 
 @pytest.mark.usefixtures("backend")
 @pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads its own peak memory from Linux's status file")
 def test_a_large_batch_goes_in_chunks():
     # Unchunked, each of the several m × m temporaries would take 290 kB for each batch element.
     code = """
-        import resource, sys, torch, torch_boundcorr as bc
+        import sys, torch, torch_boundcorr as bc
         torch.set_num_threads(1)
         transform = torch.distributions.biject_to(bc.bounded_corr_cholesky(20, lower=0.0))
         for size in (60, int(sys.argv[1])):
             x = torch.zeros(size, 190, dtype=torch.float64, requires_grad=True)
             transform.log_abs_det_jacobian(x, transform(x)).sum().backward()
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+            print(1024 * int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]))
     """
     size = effort(400, 1500)
     before, after = map(int, run_python(code, size).stdout.split())
