@@ -250,7 +250,7 @@ def test_a_foreign_state_dict_is_refused_and_changes_nothing():
 
 
 @pytest.mark.parametrize("kind", [{"tails": "student"}, {"components": 1}], ids=["student", "shared"])
-@pytest.mark.quick_cases("shared")
+@pytest.mark.long
 def test_compile_as_one_graph(kind):
     head, features, targets = trained_head(**kind), torch.randn(16, 6), every_pattern_of_gaps()
     loss = torch.compile(loss_of, fullgraph=True, backend=effort("aot_eager", "inductor"))(head, features, targets)
@@ -266,7 +266,7 @@ def test_export():
 
 
 @pytest.mark.parametrize("kind", [{"tails": "student"}, {"components": 1}], ids=["student", "shared"])
-@pytest.mark.quick_cases("shared")
+@pytest.mark.long
 def test_the_module_for_export_runs_in_onnx_runtime(kind, tmp_path):
     import onnxruntime
 

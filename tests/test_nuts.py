@@ -99,6 +99,7 @@ def test_nuts_starts_where_the_papers_map_cannot(arguments, dtype):
     assert draws.dtype == dtype and bc.bounded_corr_cholesky(**arguments).check(draws).all()
 
 
+@pytest.mark.long
 def test_dead_ends_are_rejected_even_with_validation_on():
     kernel = NUTS(partial(prior_model, dim=6, upper=0.0, method="sequential"))
     mcmc = run(kernel, draws=60, warmup=30, disable_validation=False)

@@ -52,6 +52,7 @@ def test_every_recipe_is_held_here():
     assert len(RECIPES) == 21 and [title for title in RECIPES if f'"{title}"' not in tests] == []
 
 
+@pytest.mark.long
 def test_bayes_factors_agree_with_importance_sampling():
     found, rng = run("Bayes factors", until=effort("log_bayes_factors =", None)), np.random.default_rng(0)
 
@@ -157,6 +158,7 @@ def as_correlations(covariance):
     return (covariance / np.outer(scales, scales))[np.tril_indices(len(scales), -1)]
 
 
+@pytest.mark.long
 def test_random_slopes_agree_with_the_closed_form_of_a_balanced_design():
     """Each pig's own line scatters by the effects' covariance, plus the error of its least squares."""
     found = run("Correlated random intercepts and slopes")

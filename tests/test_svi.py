@@ -69,7 +69,7 @@ def draw(guide, *arguments, size=150):
 
 @pytest.mark.parametrize("method", ["auto", "guarded"])
 @pytest.mark.parametrize("kind", GUIDES)
-@pytest.mark.quick_cases("AutoNormal-guarded", "AutoMultivariateNormal-auto")
+@pytest.mark.quick_cases("AutoMultivariateNormal-auto")
 def test_automatic_guides_find_the_posterior(kind, method):
     guide, rows = kind(model), data()
     # A unit of the guarded map's coordinates moves a correlation less.
@@ -166,7 +166,7 @@ def normal_guide(rows):
 @pytest.mark.parametrize(
     "make", [lambda: point_guide, ModuleGuide, lambda: normal_guide], ids=["param", "module", "normal"]
 )
-@pytest.mark.quick_cases("param", "normal")
+@pytest.mark.quick_cases("param")
 def test_hand_written_guides(make):
     guide, rows = make(), data()
     fit(model, guide, rows)

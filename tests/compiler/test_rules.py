@@ -181,9 +181,7 @@ SHAPES = [(3, 4, 2), (2, 70, 3), (1, 5, 1), (2, 18, 19)]
 
 
 @pytest.mark.parametrize("name", ANY_SHAPE | NOT_EMPTY)
-@pytest.mark.quick_cases(
-    "scans", "products", "scatter", "broadcast", "live index", "writes", "joins", "sums", "moves", "views", "index"
-)
+@pytest.mark.quick_cases("scatter", "products", "live index", "sums", "views", "writes")
 def test_each_rule_and_its_gradient_on_odd_strides(name):
     shapes = SHAPES + [(2, 0, 3)] * (name in ANY_SHAPE)
     for seed, shape in enumerate(shapes * effort(1, 5)):
@@ -285,7 +283,7 @@ def overwritten(a, b):
     return result
 
 
-@pytest.mark.parametrize("seed", range(effort(10, 400)))
+@pytest.mark.parametrize("seed", range(effort(5, 400)))
 def test_random_graphs(seed):
     shape = SHAPES[seed % 2]
     function = with_gradients(lambda x, y: random_graph(seed, x, y))

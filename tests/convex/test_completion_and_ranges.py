@@ -46,6 +46,7 @@ def test_the_completion_is_allowed_and_within_the_ranges(arguments):
 
 
 @pytest.mark.parametrize("seed", range(effort(15, 100)))
+@pytest.mark.quick_cases("[1-5]")
 def test_random_structures_agree_with_cvxpy(seed):
     arguments, _ = random_structure(seed, max_dim=8)
     constraint, (matrix, conditions) = bc.bounded_corr_matrix(**arguments), allowed(arguments)

@@ -32,7 +32,7 @@ def assert_near(row, expected, error=0.0):
         ((0.5, 0.2, 0.3), 60, "a~b = c~a", 0.575),
     ],
 )
-@pytest.mark.quick_cases("*a~b = 0-*", "*>=*", "*c~a*")
+@pytest.mark.quick_cases("free0-*", "free3-*")
 def test_the_designs_bayes_factors(free, count, hypothesis, factor):
     result = bc.compare(table(*free), hypothesis, n=count, seed=0)
     assert list(result.index) == [hypothesis, "none of these"] and result.probability.sum() == pytest.approx(1)
@@ -68,6 +68,7 @@ def test_mixed_hypotheses_agree_with_importance_sampling(free, hypothesis, candi
     assert_near(bc.compare(sample, hypothesis, n=10, seed=0).iloc[0], own - whole, np.sqrt(own_variance + variance))
 
 
+@pytest.mark.long
 def test_two_groups_agree_with_the_exact_densities():
     arms = {
         "drug": simulated(30, 2, 0.1),

@@ -86,6 +86,7 @@ def equal_in_both_arms(first, second, **options):
 
 
 @pytest.mark.parametrize("options", [{"controls": "age"}, {"ranks": True}], ids=["slopes", "ranks"])
+@pytest.mark.quick_cases("slopes")
 def test_each_group_has_its_own_slopes_and_ranks(options):
     first, second = children(seed=1), children(30, seed=2).assign(a=lambda rows: 5 + 3 * rows.a)
     row, laws = equal_in_both_arms(first, second, **options), []

@@ -39,7 +39,7 @@ CASES = {
 
 @pytest.mark.parametrize("concentration", [None, 2.0])
 @pytest.mark.parametrize(("structure", "count", "candidates"), CASES.values(), ids=CASES)
-@pytest.mark.quick_cases("unrestricted-None", "positive, few rows-2.0", "tied-None", "tied-2.0", "known-None")
+@pytest.mark.quick_cases("unrestricted-None", "known-None", "tied-2.0")
 def test_small_posteriors_agree_with_importance_sampling(structure, count, candidates, concentration):
     rng, rows = np.random.default_rng(0), simulated(count, 3, 0.35, seed=1)
     free = candidates(rng.random((effort(150_000, 1_000_000), 3)))

@@ -51,7 +51,7 @@ def test_the_weights_average_to_the_probability_in_a_plate_or_out():
 
 
 @pytest.mark.parametrize("kind", [autoguide.AutoNormal, autoguide.AutoLowRankMultivariateNormal])
-@pytest.mark.quick_cases("AutoNormal")
+@pytest.mark.long
 def test_a_guide_learns_a_regression(kind):
     dose = torch.linspace(-1, 1, 300)[:, None]
     answers = (

@@ -27,8 +27,8 @@ def assert_near(found, expected, own_error=0.0, largest=0.05):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick_cases("crossed", "enumerated")
 @strict
+@pytest.mark.quick_cases("crossed")
 def test_hierarchies_have_their_exact_evidence(name):
     assert_near(run(CASES[name].model).log_evidence(), exact(CASES[name]).log_evidence)
 

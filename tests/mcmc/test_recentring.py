@@ -57,6 +57,7 @@ def random_pseudo(effects):
 @pytest.mark.parametrize(
     ("num_groups", "dim", "has_own_roots"), [(1, 1, False), (17, 3, False), (19, 2, True), (2, 10, True)]
 )
+@pytest.mark.quick_cases("19-2-True", "17-3-False")
 def test_any_fit_is_a_change_of_coordinates_by_finite_differences(num_groups, dim, has_own_roots):
     target = target_of(partial(two_levels, num_groups, dim, has_own_roots))
     route = next(routes(target, np.zeros(target.size), recentre=True))
@@ -80,8 +81,8 @@ def test_any_fit_is_a_change_of_coordinates_by_finite_differences(num_groups, di
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick_cases("precision", "unequal", "events", "crossed", "nested", "counts", "enumerated")
 @strict
+@pytest.mark.quick_cases("counts", "precision", "crossed", "nested")
 def test_each_kind_of_site_and_likelihood_has_the_exact_posterior(name):
     mcmc = run(CASES[name].model)
     assert "b" in mcmc._recentred
@@ -179,7 +180,7 @@ def test_after_a_failure_the_model_is_sampled_as_written(fault, monkeypatch):
 
 
 @pytest.mark.parametrize("obstacle", ["a branch", "Numba", "nutpie"])
-@pytest.mark.quick_cases("a branch")
+@pytest.mark.long
 def test_it_recentres_on_each_slower_route(obstacle, monkeypatch):
     case = CASES["unequal"]
 

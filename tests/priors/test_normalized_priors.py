@@ -39,12 +39,7 @@ def prior(concentration, arguments=STRONG, **options):
 @pytest.mark.parametrize("arguments", KINDS.values(), ids=KINDS)
 @pytest.mark.parametrize("law", [bc.BoundedLKJCholesky, bc.BoundedLKJ])
 @pytest.mark.parametrize("concentration", [2.0, torch.tensor([[1.0], [6.0]])], ids=["number", "batch"])
-@pytest.mark.quick_cases(
-    "number-BoundedLKJCholesky-estimated",
-    "number-BoundedLKJ-one line",
-    "batch-BoundedLKJCholesky-closed form",
-    "batch-BoundedLKJ-both",
-)
+@pytest.mark.quick_cases("number-BoundedLKJ-one line", "batch-BoundedLKJCholesky-cl*")
 def test_the_density_integrates_to_one(law, arguments, concentration):
     normalized = pickle.loads(pickle.dumps(law(**arguments, concentration=concentration, normalized=True)))
     transform = biject_to(normalized.support)
@@ -115,7 +110,7 @@ def test_the_marginal_of_the_concentration_is_flat_by_quadrature():
 
 
 @pytest.mark.parametrize("truth", [2.0, 30.0])
-@pytest.mark.quick_cases("2.0")
+@pytest.mark.long
 def test_many_matrices_find_their_concentration(truth):
     draws = nuts(prior(truth).sample((200,)), (1.0, 0.02))
     assert abs(draws.mean() - truth) < 4 * draws.std() < 0.3 * truth

@@ -109,7 +109,7 @@ def ranked(rng, case, count, true=0.0):
 
 
 @pytest.mark.parametrize("case", CONTROLS)
-@pytest.mark.quick_cases("skewed")
+@pytest.mark.long
 def test_ranks_invent_no_correlation_and_their_intervals_cover(case):
     rng = np.random.default_rng(0)
     # The mean of 12 estimates has an error of 0.007, and a share of 300 intervals one of 0.017.

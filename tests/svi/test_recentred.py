@@ -34,7 +34,7 @@ def assert_matches(draws, mean, sd):
 
 
 @pytest.mark.parametrize("name", ["covariance", "unequal", "events", "crossed", "nested", "counts", "enumerated"])
-@pytest.mark.quick_cases("crossed", "covariance")
+@pytest.mark.quick_cases("crossed")
 def test_it_reaches_the_exact_posterior_and_its_elbo_the_evidence(name):
     model, right = CASES[name].model, exact(CASES[name])
     loss = Trace_ELBO()
@@ -107,7 +107,7 @@ def two_sites(batch=None):
 
 
 @pytest.mark.parametrize("batch", [None, 20])
-@pytest.mark.quick_cases("None")
+@pytest.mark.long
 def test_the_models_own_parameters_train_beside_it(batch):
     svi = trained(partial(two_sites, batch), steps=4000)
     assert 42 < pyro.param("noise") < 58  # the true value is 50, with a standard error of 3

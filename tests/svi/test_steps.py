@@ -130,9 +130,7 @@ OPTIMISERS = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.quick_cases(
-    "normal", "enumerated", "vectorised", "messenger", "a penalty in the loss", "by hand", "subsampled", "local"
-)
+@pytest.mark.quick_cases("normal", "enumerated", "messenger", "subsampled")
 def test_guides_and_losses(name):
     svi = assert_as_pyro(arguments_at=same_rows(), **CASES[name])
     (variant,) = svi._stepper._variants.values()
@@ -160,6 +158,7 @@ def test_it_takes_pyros_arguments():
     assert inspect.signature(bc.SVI.__init__) == inspect.signature(pyro.infer.SVI.__init__)
 
 
+@pytest.mark.long
 def test_batches_as_arguments_with_a_short_last_one():
     batches = rows_of(30).split(12)
     svi = assert_as_pyro(amortised, lambda step: [batches[step % 3]], num_steps=30)
@@ -190,7 +189,7 @@ def network_of(svi):
 
 
 @pytest.mark.parametrize("change", ["attribute", "eval", "in place", "through NumPy", "frozen"])
-@pytest.mark.quick_cases("eval")
+@pytest.mark.long
 def test_a_single_change_takes_effect_at_once(change):
     rows = rows_of()
 
@@ -280,6 +279,7 @@ def test_a_copy_goes_on_with_pyros_loss():
     assert copy.copy(svi).step() == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.filterwarnings("error:std")
 def test_an_empty_latent():
     def model():
         pyro.sample("none", dist.Normal(torch.zeros(0), 1.0).to_event(1))

@@ -110,6 +110,7 @@ def test_the_check_sees_that_a_guide_is_too_sure():
     assert not svi.check().differs.any()
 
 
+@pytest.mark.long
 def test_a_guide_is_read_by_its_named_correlations():
     rows = rows_of(300)
 

@@ -149,6 +149,7 @@ def test_a_million_rows_in_float32_do_not_stick():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["batched_matrices", "centred_on_a_guess"])
+@pytest.mark.quick_cases("batched_matrices")
 def test_rounding_far_from_the_start_does_not_cost_the_compile(name):
     """In float32, Pyro's matrices are kept from being singular there, and the compiled ones need not be."""
     torch.set_default_dtype(torch.float32)

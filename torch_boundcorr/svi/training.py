@@ -88,6 +88,8 @@ def _movement(draws: GuideDraws, earlier: Averages, later: Averages) -> str | No
         _assign(later)
     worst, description = 1.0, None
     for name, values in draws(_NUM_DRAWS, seed=0).items():
+        if not values.numel():
+            continue
         old, new = (own.reshape(len(own), -1).to("cpu", torch.float64) for own in (before[name], values))
         # Two draws of a discrete site differ by chance, even under the same noise.
         is_spread = (old.std(0) > 1e-6 * old.abs().mean(0)) & (new.std(0) > 0) & (new != new.round()).any(0)

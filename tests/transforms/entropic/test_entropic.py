@@ -42,6 +42,7 @@ def test_the_entropic_inverse_is_its_formula():
 
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("name", ["unrestricted", "positive", "exchangeable", "mixed"])
+@pytest.mark.quick_cases("kernels-*", "plain torch-exchangeable")
 def test_entropic_derivatives_hold_at_repeated_eigenvalues(name):
     transform = bc.EntropicCorrCholeskyTransform(bc.bounded_corr_cholesky(**STRUCTURES[name]))
 

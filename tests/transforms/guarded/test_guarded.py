@@ -76,6 +76,7 @@ def test_nearly_singular_matrices_are_reached(seed):
 
 @pytest.mark.parametrize("shell", [1e-6, 0.9], ids=["as it is", "thick shell"])
 @pytest.mark.parametrize("case", reference("prior_moments.json"))
+@pytest.mark.quick_cases("case0-*", "case5-*", "case8-*")
 def test_the_log_det_gives_the_reference_moments(case, shell, monkeypatch):
     """Random-walk chains on x. A shell that is made thick holds a large share of the draws."""
 
@@ -147,6 +148,7 @@ def test_large_matrices_survive_extremes(name, dtype):
 
 
 @pytest.mark.usefixtures("backend")
+@pytest.mark.quick_cases("kernels")
 def test_a_long_run_of_known_zeros_keeps_the_gradient_finite():
     transform = transform_for({"dim": 150, "fixed": bc.patterns.banded(150, 3)})
     x = (torch.logspace(1, 3, 30)[:, None] * torch.randn(30, transform.codomain.num_free)).requires_grad_()
