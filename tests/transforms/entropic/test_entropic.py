@@ -98,7 +98,8 @@ def test_a_large_batch_goes_in_chunks():
             print(1024 * int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]))
     """
     size = effort(400, 1500)
-    before, after = map(int, run_python(code, size).stdout.split())
+    # With this setting glibc returns freed blocks at once. Otherwise the peak varies by hundreds of MB between runs.
+    before, after = map(int, run_python(code, size, MALLOC_MMAP_THRESHOLD_="131072").stdout.split())
     assert after < 2e9 and after - before < 2 * 290e3 * size
 
 
